@@ -15,9 +15,13 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 NAMED = re.compile(r"# file: (\S+)\n")
+
+
+def title(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def has_examples(page):
@@ -45,7 +49,7 @@ def run_line(line, cli, capsys, monkeypatch):
 
 
 @pytest.mark.filterwarnings("default::ensemble.errors.EnsembleWarning")
-@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=title)
 def test_examples_run(page, cli, capsys, monkeypatch, request, tmp_path):
     text = page.read_text("utf-8")
     for needed in re.findall(r"<!-- needs: (\S+) -->", text):
@@ -67,7 +71,7 @@ def test_examples_run(page, cli, capsys, monkeypatch, request, tmp_path):
             assert " ".join(code.split()) in " ".join(printed.replace("\\", "/").split())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=title)
 def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text("utf-8"))
     for path, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)(?:#([\w-]+))?\)", prose):
@@ -80,4 +84,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page for page in map(title, PAGES[1:]) if f"({page}" not in readme] == []

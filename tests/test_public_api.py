@@ -60,11 +60,11 @@ def test_the_surface_is_the_pinned_one():
 
 @pytest.mark.parametrize("name", [name for name, _ in surface() if "member:" not in name])
 def test_each_name_is_in_the_reference(name):
-    page = "commands.md" if name.startswith("command:") else "api.md"
+    page = "reference/commands.md" if name.startswith("command:") else "reference/api.md"
     assert re.search(rf"`{re.split('[.:]', name)[-1]}\b", (DOCS / page).read_text("utf-8"))
 
 
 def test_the_tests_that_the_validation_page_names_exist():
-    named = re.findall(r"`([\w/]+\.py)`", (DOCS / "validation.md").read_text("utf-8"))
+    named = re.findall(r"`([\w/]+\.py)`", (DOCS / "methods/validation.md").read_text("utf-8"))
     assert named
     assert [name for name in named if not (PINNED.parent / name).is_file()] == []

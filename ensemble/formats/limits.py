@@ -1,4 +1,4 @@
-"""How much a reader takes on. docs/data-files.md states these figures."""
+"""How much a reader takes on. docs/reference/data-files.md states these figures."""
 
 from ensemble.errors import InputError
 from ensemble.units import show_bytes

@@ -289,7 +289,7 @@ def test_trials_name_a_bad_argument(options):
 
 @pytest.mark.long
 def test_the_published_ranking_is_what_the_trials_give():
-    page = (Path(__file__).parents[2] / "docs" / "timescales.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/timescales.md").read_text("utf-8")
     block = re.search(r"^algorithm +rank .*?(?=^```)", page, re.MULTILINE | re.DOTALL)[0]
     header, _, *rows = (line.split() for line in block.splitlines())
     table = trials()
