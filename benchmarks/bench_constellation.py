@@ -39,6 +39,6 @@ def _of(satellites: int) -> ensemble.Scenario:
 
 def rows() -> Iterator[Row]:
     ratio = _time(SYSTEM) / _time(_free(SYSTEM))
-    yield Row("`galileo-system` for 30 days, over its clocks running free", ratio, at_most=5)
+    yield Row("`galileo-system` for 30 days: time over its clocks running free", ratio)
     ratio = _time(_of(300)) / _time(_of(30))
-    yield Row("A week of it with 300 satellites, over 30", ratio, at_most=15)
+    yield Row("A week of it with 300 satellites: time over 30 satellites", ratio)

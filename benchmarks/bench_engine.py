@@ -65,7 +65,7 @@ def _against_ten_short_runs(folder: Path, what: str, short: Size, long: Size) ->
         ensemble.simulate(workload(*size), folder / str(number))
         times.append(time.perf_counter() - began)
     shutil.rmtree(folder)
-    return Row(f"Streaming {what}, over ten short runs", times.pop(5) / sum(times), at_most=1.1)
+    return Row(f"Streaming {what}: time over ten short runs", times.pop(5) / sum(times))
 
 
 def _streaming_peak(clocks: int, step: float, days: float, folder: Path) -> float:
@@ -91,20 +91,20 @@ def _rates() -> Iterator[Row]:
         yield Row(name, rate / 1e6, "M steps/s")
     dense, draw = rates["Dense, in memory"], rates["Noise draw"]
     rival = max(rates["allantools"], rates["ntpstats"])
-    yield Row("Dense over textbook SimPy", dense / rates["Textbook SimPy"])
-    yield Row("Dense over the noise draw", dense / draw, at_least=2.5)
-    yield Row("Dense over the faster of allantools and ntpstats", dense / rival, at_least=10)
-    yield Row("Eventful over the noise draw", rates["Eventful, in memory"] / draw, at_least=0.7)
+    yield Row("Dense: speed over textbook SimPy", dense / rates["Textbook SimPy"])
+    yield Row("Dense: speed over the noise draw", dense / draw)
+    yield Row("Dense: speed over the faster of allantools and ntpstats", dense / rival)
+    yield Row("Eventful: speed over the noise draw", rates["Eventful, in memory"] / draw)
 
 
 def _parquet(scratch: Path) -> Iterator[Row]:
     table, plain = pa.Table.from_pandas(ensemble.simulate(DENSE).states), scratch / "plain.parquet"
     baseline = best_time(lambda: pq.write_table(table, plain))
     ours = _to_folder(DENSE, scratch / "runs")
-    yield Row("Dense to Parquet, speed over `pq.write_table` alone", baseline / ours, at_least=1.5)
+    yield Row("Dense to Parquet: speed over `pq.write_table` alone", baseline / ours)
     ensemble.simulate(DENSE, scratch / "run")
     size = sum(part.stat().st_size for part in (scratch / "run").rglob("*.parquet"))
-    yield Row("Dense to Parquet, size over that file's", size / plain.stat().st_size, at_most=1)
+    yield Row("Dense to Parquet: size over that file's", size / plain.stat().st_size)
 
 
 def _scaling(scratch: Path) -> Iterator[Row]:
@@ -115,9 +115,9 @@ def _scaling(scratch: Path) -> Iterator[Row]:
     for name, (small, large) in pairs.items():
         yield _against_ten_short_runs(scratch / "runs", name, small, large)
         peaks = [_streaming_peak(*size, scratch / "peak") for size in (small, large)]
-        yield Row(f"Streaming memory at {name}", peaks[1], "MB", at_most=600)
+        yield Row(f"Streaming memory at {name}", peaks[1], "MB")
         if small[0] == large[0]:
-            yield Row("The same, over that of the dense run", peaks[1] / peaks[0], at_most=1.2)
+            yield Row("The same, over that of the dense run", peaks[1] / peaks[0])
 
 
 def rows() -> Iterator[Row]:

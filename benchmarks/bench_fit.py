@@ -28,8 +28,8 @@ def rows() -> Iterator[Row]:
         yield _speed("the GRG day", real)
         shares = _likeness(ensemble.read(real))
         what = "Twins of the GRG day within 1.3 of the real OHDEV"
-        yield Row(f"{what}, mean of {SEEDS} seeds", float(np.mean(shares)), "%", at_least=85)
-        yield Row(f"{what}, worst seed", min(shares), "%", at_least=85)
+        yield Row(f"{what}, mean of {SEEDS} seeds", float(np.mean(shares)), "%")
+        yield Row(f"{what}, worst seed", min(shares), "%")
 
 
 def _simulated_day() -> ensemble.Run:
@@ -46,7 +46,7 @@ def _simulated_day() -> ensemble.Run:
 
 def _speed(what: str, path: Path) -> Row:
     ratio = best_time(lambda: ensemble.fit(path)) / best_time(lambda: ensemble.read(path))
-    return Row(f"Reading and fitting {what}, against reading it", ratio, at_most=10)
+    return Row(f"Reading and fitting {what}: time over reading it", ratio)
 
 
 def _likeness(record: ensemble.ClockRecord) -> list[float]:

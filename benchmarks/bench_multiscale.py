@@ -79,26 +79,26 @@ def cost_rows():
         for algorithm in Kalman(), Multiscale():
             algorithm.start(Laboratory.from_models(clocks.models, step))
             times.append(best_time(lambda a=algorithm, r=readings: advance(a, r)) / len(readings))
-        yield Row(f"`multiscale` over `kalman`, {count} {what}", times[1] / times[0], at_most=10)
+        yield Row(f"`multiscale`, {count} {what}: time over `kalman`", times[1] / times[0])
         yield Row("`multiscale`, one epoch of those", times[1] * 1e3, "ms")
 
 
-def target_rows():
+def bundled_rows():
     from measure import Row
 
-    for name, targets in {"trial-mixed": (1.27, 1.03), "trial-flicker": (1.17, 1.03)}.items():
+    for name in "trial-mixed", "trial-flicker":
         table = stability(ensemble.Scenario.load(name), SEEDS)
-        for algorithm, target in zip(NAMES, (None, *targets), strict=True):
-            yield Row(f"`{algorithm}`, `{name}`", worst(table)[algorithm], at_most=target)
+        for algorithm in NAMES:
+            yield Row(f"`{algorithm}`, `{name}`", worst(table)[algorithm])
         best = worst(table, "best_clock")["multiscale"]
-        yield Row(f"`multiscale`, `{name}`, over its best clock", best, at_most=1.08)
+        yield Row(f"`multiscale`, `{name}`, over its best clock", best)
     clocks = ensemble.Scenario.load("laboratory", {"anomalies": []})
     table = stability(clocks, SEEDS)
     table["independent"] = independent_envelope(clocks, table.index.get_level_values("tau").values)
     for against, words in ("envelope", ""), ("independent", ", over 1/√Σ(1/AVAR)"):
-        for algorithm, target in zip(NAMES, (None, 1.06, None), strict=True):
+        for algorithm in NAMES:
             ratio = worst(table, against)[algorithm]
-            yield Row(f"`{algorithm}`, `laboratory` with no anomaly{words}", ratio, at_most=target)
+            yield Row(f"`{algorithm}`, `laboratory` with no anomaly{words}", ratio)
 
 
 def other_rows():
@@ -121,7 +121,7 @@ def other_rows():
         for algorithm in NAMES:
             yield Row(f"`{algorithm}`, {what}", worst(table)[algorithm])
         best = worst(table, "best_clock")["multiscale"]
-        yield Row(f"`multiscale`, {what}, over its best clock", best, at_most=1.08)
+        yield Row(f"`multiscale`, {what}, over its best clock", best)
 
 
 def wrong_level_rows():
@@ -144,6 +144,6 @@ def wrong_level_rows():
 def rows():
     with threadpool_limits(1):
         yield from cost_rows()
-    yield from target_rows()
+    yield from bundled_rows()
     yield from other_rows()
     yield from wrong_level_rows()

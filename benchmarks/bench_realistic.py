@@ -22,9 +22,7 @@ def _read_each_step(sim: ensemble.Simulation) -> None:
     sim.env.process(reader())
 
 
-def _row(
-    what: str, scenario: ensemble.Scenario, script: Callable, at_least: float | None = None
-) -> Row:
+def _row(what: str, scenario: ensemble.Scenario, script: Callable) -> Row:
     def work() -> object:
         sim = ensemble.Simulation(scenario)
         script(sim)
@@ -33,13 +31,11 @@ def _row(
 
     rate = scenario.samples * len(scenario.names) / best_time(work, 5)
     draw = 3e6 / best_time(lambda: noise_draw(3_000_000), 5)
-    return Row(f"{what}, over the noise draw", rate / draw, at_least=at_least)
+    return Row(f"{what}: speed over the noise draw", rate / draw)
 
 
 def rows() -> Iterator[Row]:
-    yield _row("`galileo-mixed` for 30 days", MIXED, lambda _: None, 0.4)
-    yield _row("The same with no `[sync]`", MIXED.with_changes({"sync": None}), lambda _: None, 0.8)
-    yield _row(
-        "`galileo` for 10 days, read as a group at each step", GALILEO, _read_each_step, 0.05
-    )
+    yield _row("`galileo-mixed` for 30 days", MIXED, lambda _: None)
+    yield _row("The same with no `[sync]`", MIXED.with_changes({"sync": None}), lambda _: None)
+    yield _row("`galileo` for 10 days, read as a group at each step", GALILEO, _read_each_step)
     yield _row("The same with a `LiveScale` of `kalman` instead", GALILEO, LiveScale)

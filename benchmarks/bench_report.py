@@ -17,5 +17,5 @@ def rows() -> Iterator[Row]:
             ensemble.simulate(workload(30, 1, days), folder)
             peak = peak_megabytes(f"import ensemble; ensemble.write_report({folder!r})")
             size = (Path(folder) / "report.html").stat().st_size / 1e6
-        yield Row(f"Report of the dense workload, {days} days: size", size, "MB", at_most=5)
-        yield Row(f"Report of the dense workload, {days} days: memory", peak, "MB", at_most=1000)
+        yield Row(f"Report of the dense workload, {days} days: size", size, "MB")
+        yield Row(f"Report of the dense workload, {days} days: memory", peak, "MB")

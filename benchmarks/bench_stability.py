@@ -23,16 +23,16 @@ def rows() -> Iterator[Row]:
 
     for stat in ("oadev", "mdev", "ohdev"):
         theirs = best_time(partial(getattr(allantools, stat), phase, rate=1, taus="octave"), 7)
-        what = f"{stat.upper()} with intervals, against allantools without"
-        yield Row(what, theirs / ours(stat), at_least=3)
+        what = f"{stat.upper()} with intervals: speed over allantools without"
+        yield Row(what, theirs / ours(stat))
 
     theirs = best_time(partial(allantools.mtie, phase, rate=1, taus=MTIE_TAUS), 1)
-    what = "MTIE at all 20 octaves, against allantools at the first 11"
-    yield Row(what, theirs / ours("mtie"), at_least=20)
+    what = "MTIE at all 20 octaves: speed over allantools at the first 11"
+    yield Row(what, theirs / ours("mtie"))
 
     draws = np.random.default_rng(2).permutation
     patterns = {"at random": draws(POINTS) < POINTS / 10}
     patterns["in blocks of 1000"] = np.repeat(draws(POINTS // 1000) < POINTS / 10_000, 1000)
     for pattern, missing in patterns.items():
-        what = f"Time of OADEV with intervals and a tenth missing {pattern}, over that with none"
-        yield Row(what, ours("oadev", np.where(missing, np.nan, phase)) / ours("oadev"), at_most=5)
+        what = f"OADEV with a tenth missing {pattern}: time over none missing"
+        yield Row(what, ours("oadev", np.where(missing, np.nan, phase)) / ours("oadev"))

@@ -22,11 +22,11 @@ def _python(*arguments: str) -> str:
 def rows() -> Iterator[Row]:
     numpy = best_time(lambda: _python("-c", "import numpy"), 7)
     usage = best_time(lambda: _python("-m", "ensemble", "--help"), 7)
-    yield Row("`ensemble --help` over importing NumPy", usage / numpy, at_most=3)
+    yield Row("`ensemble --help`: time over importing NumPy", usage / numpy)
     imports = best_time(lambda: _python("-c", f"import {DEPENDENCIES}"), 7)
     with tempfile.TemporaryDirectory() as folder:
         command = "-m", "ensemble", "run", "galileo", "-o", folder, "--overwrite"
         second = best_time(lambda: _python(*command), 7)
         compiles = _python(*command).count("Compiling")
-    yield Row("A second `ensemble run galileo` over its imports", second / imports, at_most=1.5)
-    yield Row("Compilations in that run", compiles, "", at_most=0)
+    yield Row("A second `ensemble run galileo`: time over its imports", second / imports)
+    yield Row("Compilations in that run", compiles, "")

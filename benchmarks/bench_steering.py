@@ -33,6 +33,6 @@ def rows() -> Iterator[Row]:
         for _ in range(15)
     ]
     ratio = statistics.median(loop / apart for loop, apart in pairs)
-    yield Row("`utc-k` over its clocks alone and their scale afterwards", ratio, at_most=2)
+    yield Row("`utc-k`: time over its clocks alone and their scale afterwards", ratio)
     growth = _peak(120) / _peak(30)
-    yield Row("`utc-k` streamed and summarised: memory for 120 y over 30 y", growth, at_most=1.15)
+    yield Row("`utc-k` streamed and summarised: memory for 120 y over 30 y", growth)

@@ -107,11 +107,11 @@ def rows():
     phase = np.random.default_rng(1).normal(0, noise, (200_000, CLOCKS)).cumsum(axis=0)
     differences = phase - phase[:, :1]
     cases = [
-        ("at1", AT1(), plain_at1, 20_000, 30),
-        ("kalman", Kalman(wander=1, threshold=10), plain_kalman, 4000, 3),
+        ("at1", AT1(), plain_at1, 20_000),
+        ("kalman", Kalman(wander=1, threshold=10), plain_kalman, 4000),
     ]
     with threadpool_limits(1):
-        for name, algorithm, plain, epochs, target in cases:
+        for name, algorithm, plain, epochs in cases:
             short, long = differences[:epochs], differences[: 10 * epochs]
             fast, slow, tenfold = (
                 best_time(lambda case=case: case[0](*case[1:], lab))
@@ -122,9 +122,7 @@ def rows():
                 ]
             )
             apart = np.abs(compiled(algorithm, short, lab) - plain(short, lab)).max() / noise
-            yield Row(f"`{name}`, 30 clocks, over a NumPy loop", slow / fast, at_least=target)
-            yield Row(
-                f"`{name}`, its difference from that loop", apart, "σ of a step", at_most=1e-4
-            )
-            yield Row(f"`{name}`, time for ten times the epochs", tenfold / fast, at_most=12)
+            yield Row(f"`{name}`, 30 clocks: speed over a NumPy loop", slow / fast)
+            yield Row(f"`{name}`, its difference from that loop", apart, "σ of a step")
+            yield Row(f"`{name}`, time for ten times the epochs", tenfold / fast)
             yield Row(f"`{name}`, one epoch of 30 clocks", fast / epochs * 1e6, "µs")

@@ -1,4 +1,6 @@
-"""Print the tables of measured jumps in docs/how-to/twin.md: `python benchmarks/jump_rates.py DATA`.
+"""Print the tables of measured jumps in docs/methods/jumps.md.
+
+    python benchmarks/jump_rates.py DATA
 
 DATA is the folder of real files that docs/methods/validation.md describes.
 """

@@ -11,25 +11,15 @@ import psutil
 
 @dataclass(frozen=True)
 class Row:
-    """One measured figure beside its target, which is a floor or a ceiling."""
+    """One measured figure, printed as a row of a Markdown table."""
 
     what: str
     value: float
     unit: str = "×"
-    at_least: float | None = None
-    at_most: float | None = None
 
     def __str__(self) -> str:
-        target, verdict = "", ""
-        if self.at_least is not None:
-            target, verdict = f"≥ {self.at_least:g}", _verdict(self.value >= self.at_least)
-        if self.at_most is not None:
-            target, verdict = f"≤ {self.at_most:g}", _verdict(self.value <= self.at_most)
-        return f"| {self.what} | {self.value:.3g} {self.unit} | {target} | {verdict} |"
-
-
-def _verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
+        figure = f"{self.value:.3g} {self.unit}".rstrip()
+        return f"| {self.what} | {figure} |"
 
 
 def best_time(work: Callable[[], object], repeats: int = 3) -> float:

@@ -1,4 +1,4 @@
-"""Print the benchmark table: `python benchmarks/run.py [AREA ...]`, on an idle machine."""
+"""Print a table for each area: `python benchmarks/run.py [AREA ...]`, on an idle machine."""
 
 import importlib
 import sys
@@ -11,8 +11,8 @@ def main() -> None:
     if not set(areas) <= set(known):
         sys.exit(f"Choose areas from: {', '.join(known)}.")
     sys.stdout.reconfigure(encoding="utf-8")
-    print("| Measure | Result | Target | |\n|---|---|---|---|")
     for area in areas:
+        print(f"\n{area}\n\n| Measure | Result |\n|---|---|")
         for row in importlib.import_module(f"bench_{area}").rows():
             print(row, flush=True)
 
