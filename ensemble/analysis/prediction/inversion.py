@@ -2,7 +2,7 @@
 
 A tail is the Bromwich integral of E exp(z X) exp(−z x) / z along Re z = c. With c near the saddle
 point the integrand is as small as the answer, so a far tail keeps its relative accuracy. The
-trapezoid rule's aliases are bounded by Chernoff's inequality. docs/reference/prediction.md derives it.
+trapezoid rule's aliases are bounded by Chernoff's inequality. See docs/methods/exact-law.md.
 """
 
 import functools
