@@ -19,6 +19,7 @@ from ensemble.formats.rinex_navigation import is_navigation, read_navigation
 from ensemble.formats.unpacking import unpack
 from ensemble.names import select
 from ensemble.records.run import Run
+from ensemble.scenario.scenario import warm_up_samples
 from ensemble.scenario.wiring import served
 
 _AGES = (0.0, 900.0, 1800.0, 3600.0, 7200.0, 14_400.0, 28_800.0, 57_600.0, 115_200.0, math.inf)
@@ -89,7 +90,7 @@ def _of_run(run: Run, clocks: str | Iterable[str] | None) -> tuple[tuple[str, ..
     if not (names := served(run.scenario)):
         raise InputError("This run has no [sync] table, so nothing is broadcast. Add one.")
     record = run.record(select(dict.fromkeys(names), clocks), "phase")
-    first = run.scenario.warm_up_samples
+    first = warm_up_samples(run.scenario)
     time, errors = record.time[first:], record.phase[:, first:].copy()
     events = run.events.groupby(["clock", "kind"], observed=True)["time"]
     times = {key: each.to_numpy(np.float64) for key, each in events}

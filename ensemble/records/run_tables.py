@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ensemble.arrays import Floats
 from ensemble.records.output_folder import FolderKind
-from ensemble.scenario.scenario import Scenario
+from ensemble.scenario.scenario import Scenario, warm_up_samples
 
 RUN_FOLDER = FolderKind("run.json", format_version=1)
 PARTS = "states/part-*.parquet"
@@ -93,4 +93,4 @@ def sample_times(scenario: Scenario, first: int, stop: int) -> Floats:
 
 def counted_from(scenario: Scenario) -> float:
     """The time of the first logged sample after the warm-up."""
-    return scenario.warm_up_samples * scenario.log_every * scenario.step
+    return warm_up_samples(scenario) * scenario.log_every * scenario.step

@@ -15,7 +15,6 @@ from ensemble.errors import InputError, listing
 from ensemble.files import StrPath, check_code_page, prepare_output, write_text
 from ensemble.model.clock import ClockModel
 from ensemble.model.grid import last_sample
-from ensemble.model.orbits import Slot
 from ensemble.names import select
 from ensemble.scenario.anomalies import Anomaly, AnyAnomaly
 from ensemble.scenario.borrowing import GROUND_SCHEMA, take_ground
@@ -135,29 +134,16 @@ class Scenario(Table):
     def models(self) -> dict[str, ClockModel]:
         """The parameters of every clock, by name."""
         models: dict[str, ClockModel] = {}
-        slots = self.slots
+        slots = assigned_slots(self)
         for group in self.clocks:
             names = group.names
             models.update(zip(names, group._in_slots([*map(slots.get, names)]), strict=True))
         return models
 
     @property
-    def slots(self) -> dict[str, Slot]:
-        """The orbit of every clock that has one, by name."""
-        return assigned_slots(self)
-
-    @property
     def samples(self) -> int:
         """How many samples of each clock are logged."""
         return last_sample(self.duration, self.step) // self.log_every + 1
-
-    @property
-    def warm_up_samples(self) -> int:
-        """How many of them lie in the warm-up.
-
-        One at its very end does, since a sample at a contact holds the error before the contact.
-        """
-        return last_sample(self.warm_up, self.step) // self.log_every + 1 if self.warm_up else 0
 
     def _tables(self) -> dict[str, Any]:
         tables = self.model_dump(exclude_defaults=True, by_alias=True, warnings=False)
@@ -194,7 +180,7 @@ class Scenario(Table):
         if last_sample(self.duration, self.step) < 1:
             duration = show_time(self.duration)
             raise PlacedError(f"The step is longer than the duration, {duration}.", "step")
-        if self.warm_up_samples >= self.samples:
+        if warm_up_samples(self) >= self.samples:
             raise PlacedError(
                 f"A warm-up of {show_time(self.warm_up)} leaves no sample of the duration, "
                 f"{show_time(self.duration)}, which includes it. Lengthen that.",
@@ -259,6 +245,16 @@ def _ground(name: object, folder: Path) -> Scenario:
     if (lender := Scenario.load(path)).sync is None:
         raise InputError(f"{name} has no [sync] table, and so no ground segment. Name another.")
     return lender
+
+
+def warm_up_samples(scenario: Scenario) -> int:
+    """How many of the logged samples lie in the warm-up.
+
+    One at its very end does, since a sample at a contact holds the error before the contact.
+    """
+    if not scenario.warm_up:
+        return 0
+    return last_sample(scenario.warm_up, scenario.step) // scenario.log_every + 1
 
 
 def as_scenario(scenario: Scenario | StrPath) -> Scenario:

@@ -9,7 +9,7 @@ from ensemble.names import select
 from ensemble.scenario.constellation import Station
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.sync import Sync
-from ensemble.scenario.wiring import served, station_sites
+from ensemble.scenario.wiring import assigned_slots, served, station_sites
 from ensemble.units import show_time
 
 
@@ -19,7 +19,7 @@ def check_stations(scenario: Scenario) -> None:
         if sync and (scenario.stations or sync.contact):
             warn('Contacts keep their timetable, and use no station. Add sync.stations = "*".')
         return
-    slots, (stations, places) = scenario.slots, uploading(scenario)
+    slots, (stations, places) = assigned_slots(scenario), uploading(scenario)
     names, found = served(scenario), np.empty(2)
 
     def reached(name: str) -> bool:

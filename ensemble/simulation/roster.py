@@ -8,7 +8,7 @@ from ensemble.model.clock import ClockModel
 from ensemble.names import select
 from ensemble.scenario.loops import Steering
 from ensemble.scenario.scenario import Scenario
-from ensemble.scenario.wiring import served
+from ensemble.scenario.wiring import assigned_slots, served
 
 GROUND = ""  # as the user of a link; no table has the empty name
 _SILENT = ClockModel()
@@ -75,7 +75,7 @@ def hidden_entries(scenario: Scenario) -> Sequence[Entry]:
             streams = link, "link", user, *labels
             entries.append(Entry(draw_name(user, read), models[link], streams, link))
     for group in filter(lambda group: group.spares, scenario.clocks):
-        slots = [*map(scenario.slots.get, group.names)]
+        slots = [*map(assigned_slots(scenario).get, group.names)]
         for number, spare in enumerate(group.units, 1):
             for name, model in zip(group.names, spare._in_slots(slots), strict=True):
                 streams = name, "unit", number

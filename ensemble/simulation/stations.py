@@ -14,7 +14,7 @@ from ensemble.compiled import bare_kernel
 from ensemble.model.visibility import find_pass
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.sync import Sync
-from ensemble.scenario.wiring import first_contacts
+from ensemble.scenario.wiring import assigned_slots, first_contacts
 from ensemble.simulation.clock_process import ClockProcess
 from ensemble.simulation.coverage import uploading
 from ensemble.simulation.environment import SYNCHRONIZATION, Process
@@ -75,7 +75,7 @@ class Dispatcher:
         contact: Callable[[ClockProcess, int], bool],
     ) -> None:
         self._sync = scenario.sync or Sync()
-        due, slots = first_contacts(scenario), scenario.slots
+        due, slots = first_contacts(scenario), assigned_slots(scenario)
         used, places = uploading(scenario)
         self._clocks, self._contact = [processes[name] for name in due], contact
         self._stations = [processes[station.name] for station in used]

@@ -9,7 +9,7 @@ from ensemble.arrays import Floats
 from ensemble.model.visibility import in_view
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.sync import Sync
-from ensemble.scenario.wiring import served, station_sites
+from ensemble.scenario.wiring import assigned_slots, served, station_sites
 from ensemble.simulation.bank import Bank
 from ensemble.simulation.clock_process import ClockProcess
 from ensemble.simulation.kernel.streams import first_normals
@@ -54,7 +54,7 @@ class Tracking:
             self._stations = bank.taps.add(
                 numbers([each.name for each in scenario.stations]), every
             )
-            slots = scenario.slots
+            slots = assigned_slots(scenario)
             self._geometry = np.array([slots[name] for name in names]), station_sites(scenario)
         self._copies = len(copies)
 

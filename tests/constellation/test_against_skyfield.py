@@ -10,7 +10,7 @@ from skyfield.units import Distance
 
 from ensemble import simulate
 from ensemble.model.visibility import in_view
-from ensemble.scenario.wiring import station_sites
+from ensemble.scenario.wiring import assigned_slots, station_sites
 
 STEP, GRAVITY = 60, 3.986004418e14
 TIMES = np.arange(0.0, 86_401, STEP)
@@ -60,6 +60,9 @@ def test_contacts_and_measurements_keep_to_the_passes(ideal, epochs, orbit, elem
     np.testing.assert_allclose(lasts, sets - STEP, rtol=0, atol=STEP)
 
     measured = in_view(
-        np.array([scenario.slots["E03"]]), station_sites(scenario), np.ones((1, 1441), bool), TIMES
+        np.array([assigned_slots(scenario)["E03"]]),
+        station_sites(scenario),
+        np.ones((1, 1441), bool),
+        TIMES,
     )
     assert measured[0].tolist() == seen.tolist()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ensemble import InputError, Scenario, simulate
+from ensemble.scenario.wiring import assigned_slots
 
 OWN = """duration = "1 d"
 step = 300
@@ -35,7 +36,7 @@ def test_the_clocks_take_the_place_of_the_satellites(load):
     assert (mine.duration, mine.warm_up, mine.anomalies) == (3 * 86400, 2 * 86400, ())
     assert "ground" not in mine.to_toml()
     # There are 24 slots, so thirty get a Walker pattern of the same six planes.
-    slots = np.array(list(mine.slots.values()))
+    slots = np.array(list(assigned_slots(mine).values()))
     assert (len(slots), len(set(slots[:, 2]))) == (30, 6)
     np.testing.assert_allclose(slots[:, :2], [[26_559_800, np.radians(55)]] * 30)
 

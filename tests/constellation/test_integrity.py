@@ -5,6 +5,7 @@ from scipy import stats
 
 import ensemble
 from ensemble.analysis.service.ratios import Ratio
+from ensemble.scenario.wiring import assigned_slots
 from ensemble.simulation import logger
 
 C = 299_792_458.0
@@ -87,7 +88,7 @@ def test_a_study_is_of_working_satellites_against_their_reference(constellation,
     errors = []
     for number in range(2):
         run = study.replay(number)
-        phase = run.record([*scenario.slots, "GST"], "phase").phase[:, 241:]
+        phase = run.record([*assigned_slots(scenario), "GST"], "phase").phase[:, 241:]
         errors.append(phase[:-1] - phase[-1])
         rms = np.sqrt(np.nanmean(errors[-1] ** 2, axis=1))
         np.testing.assert_allclose(study.select(run=number)["rms_phase"], rms, rtol=1e-12)

@@ -4,6 +4,7 @@ import pytest
 
 import ensemble
 from ensemble.records import run_stores
+from ensemble.scenario.wiring import assigned_slots
 
 C = 299_792_458.0
 
@@ -46,7 +47,7 @@ def plain_fixes(run, latitude, longitude, mask):
     found, ranges, ages = [], [], []
     for time in phase.index[phase.index > run.scenario.warm_up]:
         lines, errors = [], []
-        for name, (radius, tilt, node, angle) in run.scenario.slots.items():
+        for name, (radius, tilt, node, angle) in assigned_slots(run.scenario).items():
             own = events[name][events[name].time <= time]
             past = own[own.time < time]
             flagged = (own.kind == "flag").sum() > (past.kind == "clear").sum()

@@ -3,7 +3,7 @@ import pytest
 
 from ensemble import simulate
 from ensemble.model.visibility import in_view
-from ensemble.scenario.wiring import station_sites
+from ensemble.scenario.wiring import assigned_slots, station_sites
 
 
 def contacts(run):
@@ -26,7 +26,10 @@ def test_an_antenna_serves_one_satellite_in_view_at_a_time(constellation):
     assert made.groupby("station")["antenna"].max().to_dict() == {"north": 1, "west": 2, "east": 1}
     assert made.query("station == 'west' and 36_000 <= time < 54_000").empty
     for each in made.itertuples():
-        slot, site = np.array([scenario.slots[each.satellite]]), sites[[names.index(each.station)]]
+        slot, site = (
+            np.array([assigned_slots(scenario)[each.satellite]]),
+            sites[[names.index(each.station)]],
+        )
         assert in_view(slot, site, np.ones((1, 5), bool), each.time + np.linspace(0, 1200, 5)).all()
 
 
@@ -55,7 +58,7 @@ def test_a_satellite_is_measured_only_while_it_is_seen(ideal):
     keys = {"stations": [station], "duration": "1 d", "step": 60, "monitor": {"threshold": "1 m"}}
     scenario = ideal(clock={"orbit": "galileo"}, sync={"every": "1 h", "stations": "*"}, **keys)
     times = np.arange(1441.0) * 60
-    slot = np.array([scenario.slots["E01"]])
+    slot = np.array([assigned_slots(scenario)["E01"]])
     seen = in_view(slot, station_sites(scenario), np.ones((1, 1441), bool), times)[0]
     hidden = times[~seen][3]
     jump = {"kind": "phase_jump", "at": hidden, "size": "5 m"}

@@ -8,7 +8,7 @@ from ensemble.arrays import Bools, Floats, Ints
 from ensemble.compiled import bare_kernel
 from ensemble.records.run_tables import Events
 from ensemble.records.status import Absences, Flagged
-from ensemble.scenario.scenario import Scenario
+from ensemble.scenario.scenario import Scenario, warm_up_samples
 
 FAULTS, UNFLAGGED = "faults_per_hour", "unflagged_per_hour"
 SHARE, TIME_TO_ALERT = "unflagged_share", "time_to_alert"
@@ -42,7 +42,7 @@ class Integrity:
 
     def take(self, time: Floats, errors: Floats, events: Events) -> None:
         """Take the next block from time zero on: errors[run, series, sample], and its events."""
-        first, samples = self._scenario.warm_up_samples, self._scenario.samples
+        first, samples = warm_up_samples(self._scenario), self._scenario.samples
         after = np.arange(self._seen, self._seen + len(time), dtype=np.int64) - first
         spans = after * self._sums.shape[2] // (samples - first)
         absent, flagged = self._absences.take(time, events), self._flags.take(time, events)

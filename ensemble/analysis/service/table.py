@@ -20,7 +20,8 @@ from ensemble.names import select
 from ensemble.records.references import Reference
 from ensemble.records.run import Run, load_run
 from ensemble.records.status import Absences, Ages, Flagged, with_events
-from ensemble.scenario.scenario import Scenario
+from ensemble.scenario.scenario import Scenario, warm_up_samples
+from ensemble.scenario.wiring import assigned_slots
 
 STATISTICS = "mean", "rms", "median", "p95", "max"
 ESTIMATES = "low", "high", "count", "exposure"
@@ -50,10 +51,10 @@ def service(
     the further columns low and high at this `level`, and rests on count and exposure.
     """
     run, level = _opened(run), as_probability("level", level)
-    scenario, slots = run.scenario, run.scenario.slots
+    scenario, slots = run.scenario, assigned_slots(run.scenario)
     names, places = _satellites(run, clocks), _places(place, mask)
     rows = np.flatnonzero(np.isin(scenario.series, names))
-    if (samples := run.samples - scenario.warm_up_samples) < 1:
+    if (samples := run.samples - warm_up_samples(scenario)) < 1:
         raise InputError(f"{run.folder} holds no sample after the warm-up. Run it again.")
     users = Users(np.array([slots[name] for name in names]), places, samples)
     limit = scenario.monitor.threshold if scenario.monitor else None
@@ -66,7 +67,7 @@ def service(
         if integrity:
             integrity.take(time, errors[np.newaxis], events)
         errors[(absences.take(time, events) | flags.take(time, events))[0]] = np.nan
-        after, age = slice(max(scenario.warm_up_samples - done, 0), None), ages.take(time, events)
+        after, age = slice(max(warm_up_samples(scenario) - done, 0), None), ages.take(time, events)
         users.take(time[after], errors[rows, after], age[0, rows, after])
         done += len(time)
         if progress is not None:
@@ -107,7 +108,7 @@ def _opened(run: Run | StrPath) -> Run:
 
 
 def _satellites(run: Run, clocks: str | Iterable[str] | None) -> list[str]:
-    slots, chosen = run.scenario.slots, select(dict.fromkeys(run.scenario.series), clocks)
+    slots, chosen = assigned_slots(run.scenario), select(dict.fromkeys(run.scenario.series), clocks)
     if not slots:
         where = "this run" if run.folder is None else run.folder / "scenario.toml"
         raise InputError(

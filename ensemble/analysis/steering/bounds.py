@@ -18,7 +18,7 @@ from ensemble.names import select
 from ensemble.records.run import Run
 from ensemble.records.run_tables import sample_times
 from ensemble.scenario.loops import Steering
-from ensemble.scenario.scenario import Scenario
+from ensemble.scenario.scenario import Scenario, warm_up_samples
 from ensemble.scenario.wiring import struck_by
 
 _MEASUREMENTS, _SAMPLES = 2**14, 2**18  # at a time
@@ -39,7 +39,7 @@ def bound_blocks(
     source, seen = nominal_model(scenario, output.source, True), witnesses(scenario, output, True)
     feeds = [_Feed(scenario, output, number, events) for number in range(len(seen))]
     bound = Bound(source, seen, [feed.bulletins for feed in feeds], target, interval)
-    spacing, done, end = scenario.step * scenario.log_every, scenario.warm_up_samples, 0.0
+    spacing, done, end = scenario.step * scenario.log_every, warm_up_samples(scenario), 0.0
     while done < run.samples:
         end += min(_SAMPLES * spacing, _MEASUREMENTS * min(each.every for each in cadences))
         end = min(end, run.samples * spacing)

@@ -23,6 +23,7 @@ from ensemble.report.figures.states import draw_grey
 from ensemble.report.intervals import Intervals, bounds, spread
 from ensemble.report.traces import run_traces
 from ensemble.report.words import Row
+from ensemble.scenario.scenario import warm_up_samples
 
 LARGEST, _EVENLY = 20, 380
 
@@ -138,7 +139,7 @@ def draw_fan(ax: Axes, fan: Fan, colours: Mapping[str, str] | None = None) -> No
 
 def _path(run: Run, row: Row, bins: int) -> Floats:
     after = run._samples_before(row["start"], inclusive=row["follows"])
-    first = max(after, run.scenario.warm_up_samples) * run.scenario.log_every * run.scenario.step
+    first = max(after, warm_up_samples(run.scenario)) * run.scenario.log_every * run.scenario.step
     traces = run_traces(run, "phase", [row["clock"]], first, row["time"], bins=bins)
     return traces.line(0) - np.array([row["start"], 0.0], np.float64)
 

@@ -23,6 +23,7 @@ from ensemble.report.traces import run_traces, thin
 from ensemble.report.words import Row
 from ensemble.scenario.anomalies import KINDS
 from ensemble.scenario.loops import Steering
+from ensemble.scenario.scenario import warm_up_samples
 
 _MOST_OUTPUTS, _MOST_SAMPLES, _FEWEST_SAMPLES = 4, 2_000_000, 16
 
@@ -30,7 +31,7 @@ _MOST_OUTPUTS, _MOST_SAMPLES, _FEWEST_SAMPLES = 4, 2_000_000, 16
 def add_outputs(page: Document, run: Run, names: Collection[str]) -> None:
     """Add the outputs and the scales among these names."""
     scenario = run.scenario
-    if len(scenario.series) == len(scenario.names) or run.samples - scenario.warm_up_samples < 2:
+    if len(scenario.series) == len(scenario.names) or run.samples - warm_up_samples(scenario) < 2:
         return
     if outputs := {output.name: output for output in scenario.steering if output.name in names}:
         errors = output_errors(run)
@@ -97,7 +98,7 @@ def _story(run: Run, row: Row) -> str:
 
 def _pictures(run: Run, output: Steering, row: Row) -> list[Picture]:
     scenario, name, target = run.scenario, [output.name], followed(output)
-    grid = run.samples - scenario.warm_up_samples, scenario.step * scenario.log_every
+    grid = run.samples - warm_up_samples(scenario), scenario.step * scenario.log_every
     offset = thin(name, ((t, x[None]) for t, x in offset_blocks(run, output, target)), *grid)
     bound, caption = None, "The nominal models give no bound for this output."
     if not math.isnan(row["offset_bound"]):
@@ -109,7 +110,7 @@ def _pictures(run: Run, output: Steering, row: Row) -> list[Picture]:
     pictures = [picture("Offset", caption, draw, 3.8, wide=True)]
 
     beside = [output.name, output.source, *(each.clock for each in output.references if each.clock)]
-    stop = (scenario.warm_up_samples + _MOST_SAMPLES) * grid[1]
+    stop = (warm_up_samples(scenario) + _MOST_SAMPLES) * grid[1]
     if grid[0] >= _FEWEST_SAMPLES and row["max_abs_phase"]:
         record = replace(after_warm_up(run.record(beside, stop=stop)), models={})
         colours = canvas.coloured(list(dict.fromkeys(beside)))

@@ -32,6 +32,7 @@ from ensemble.report.pages.outputs import add_outputs
 from ensemble.report.pages.run_findings import LEVEL
 from ensemble.report.traces import run_traces
 from ensemble.report.words import Row
+from ensemble.scenario.scenario import warm_up_samples
 from ensemble.scenario.wiring import subjects
 from ensemble.units import SPEED_OF_LIGHT
 
@@ -254,7 +255,7 @@ def _stability(
     samples = min(run.samples, _MOST_SAMPLES)
     names = ranked[: min(_MOST_VALUES // samples, _MOST_CURVES)]
     span = (samples - 1) * run.scenario.log_every * run.scenario.step
-    if samples <= run.scenario.warm_up_samples:
+    if samples <= warm_up_samples(run.scenario):
         return []
     record = after_warm_up(run.record(names, stop=span))
     record = replace(record, models=as_drawn(run, record))

@@ -9,7 +9,7 @@ from ensemble.analysis.summary import counted_events
 from ensemble.records.run import Run
 from ensemble.report import impact, words
 from ensemble.report.words import Row
-from ensemble.scenario.scenario import Scenario
+from ensemble.scenario.scenario import Scenario, warm_up_samples
 from ensemble.scenario.sync import Sync
 
 LEVEL = 0.95
@@ -131,7 +131,7 @@ def against_prediction(coverage: pd.DataFrame, independent: bool, sampled: bool)
 
 def availability(run: Run, errors: pd.DataFrame) -> str | None:
     """What was not measured or not synchronized, if anything."""
-    counts, samples = counted_events(run), run.samples - run.scenario.warm_up_samples
+    counts, samples = counted_events(run), run.samples - warm_up_samples(run.scenario)
     missed, done = (
         sum(counts[name, "missed_sync"] for name in errors["clock"]),
         errors["syncs"].sum(),

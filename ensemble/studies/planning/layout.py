@@ -11,7 +11,7 @@ from ensemble.arrays import Bools, Floats, Ints
 from ensemble.errors import listing
 from ensemble.model.grid import ROUNDING, last_sample, snap
 from ensemble.names import select
-from ensemble.scenario.scenario import Scenario
+from ensemble.scenario.scenario import Scenario, warm_up_samples
 from ensemble.scenario.wiring import served, struck_by, subjects
 from ensemble.simulation.engine import Engine
 from ensemble.simulation.environment import MEASUREMENT, Process
@@ -49,7 +49,7 @@ class Layout:
             spans.append((0.0, None))
         service = np.array([[_before(scenario, time) for time in span] for span in spans])
         service = service[[table_of[name] for name in names]]
-        service = np.maximum(service, scenario.warm_up_samples)
+        service = np.maximum(service, warm_up_samples(scenario))
         reached = [set(struck_by(scenario, anomaly)) for anomaly in scenario.anomalies]
         reached += [set(served(scenario))]
         alike: dict[tuple[int, ...], list[int]] = {}
@@ -97,7 +97,7 @@ class Layout:
     @property
     def counted(self) -> int:
         """How many logged samples follow the warm-up."""
-        return self.scenario.samples - self.scenario.warm_up_samples
+        return self.scenario.samples - warm_up_samples(self.scenario)
 
     def counts_contact(self, time: Floats) -> Bools:
         """Whether contacts at these times follow the warm-up, and a whole interval since zero.
@@ -132,7 +132,7 @@ def _before(scenario: Scenario, time: float | None) -> int:
 
 
 def _band_samples(scenario: Scenario, most: int) -> Ints:
-    first, last = scenario.warm_up_samples, scenario.samples - 1
+    first, last = warm_up_samples(scenario), scenario.samples - 1
     stride = max(math.ceil((last - first) / most), 1)
     if scenario.sync:
         # Keep in step with the contacts, or the bands would miss the peaks just before them.

@@ -7,7 +7,7 @@ from ensemble.arrays import Floats
 from ensemble.records.references import Reference
 from ensemble.records.run_tables import Block, Events
 from ensemble.records.status import Failures
-from ensemble.scenario.wiring import served
+from ensemble.scenario.wiring import assigned_slots, served
 from ensemble.studies.running.reduction import Reducer
 
 INTEGRITY = "integrity."  # begins the names of those metrics
@@ -25,7 +25,7 @@ class Feed:
         self._reference, self._series = Reference.of(scenario), len(scenario.series)
         self._failures: Failures | None = None
         self.integrity, self.probing = None, bool(reducer.contacts)
-        watched = {*scenario.slots, *(served(scenario) if scenario.monitor else ())}
+        watched = {*assigned_slots(scenario), *(served(scenario) if scenario.monitor else ())}
         if limit is not None and watched.intersection(layout.names):
             numbers = layout.numbers[[name in watched for name in layout.names]]
             self.integrity = Integrity(scenario, limit, numbers, self._runs)
