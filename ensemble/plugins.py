@@ -60,6 +60,8 @@ def look_up(choice: object, built_in: Mapping[str, object], kind: str) -> tuple[
         # Ours read a time from its text, and so can refuse one where it has no place.
         options = parse_options(brackets, times_as_seconds=bool(origin))
         _check_options(found, options)
+        if not origin:
+            _refuse_switches(options)
         with blaming(origin):
             return found(**options), origin
     except InputError as error:
@@ -86,6 +88,13 @@ def _check_options(kind: object, options: Mapping[str, object]) -> None:
         signature.bind(**options)
     except TypeError as error:
         raise InputError(f"{error}. Give it in the brackets too.") from None
+
+
+def _refuse_switches(options: Mapping[str, object]) -> None:
+    """Nothing built in takes true or false, which Python would take for 1 and 0."""
+    for key, value in options.items():
+        if isinstance(value, bool):
+            raise InputError(f"{key} is {str(value).lower()}, and is no switch. Give a number.")
 
 
 def file_object(text: str) -> Any:

@@ -52,6 +52,8 @@ def test_a_built_in_algorithm_takes_a_time(time):
         ("at1(caps=1)", r"at1\(caps=1\): there is no option 'caps'. Did you mean 'cap'"),
         ("at1(cap=2)", r"at1\(cap=2\): cap is 2. Give a number from 0 to 1"),
         ("at1(memory=30d)", "memory is '30d'. Give a number"),
+        ("at1(cap=true)", "cap is true, and is no switch. Give a number"),
+        ("kalman(wander=False)", "wander is false"),
         ("mean(cap=1)", "It has none"),
         ("at2(cap=1)", "no algorithm 'at2'"),
         ("own (2).py:instance(a=1)", "only a class"),
