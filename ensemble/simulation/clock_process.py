@@ -64,6 +64,7 @@ class ClockProcess:
         self.units = [(0.0, self.model)]  # since when each kept its phase, and its model
         self.spares = Units(self, entry.switch_over)
         self._unit, self._lost = 0, False
+        self._upload = -1  # the row of the latest one's event
         if not entry.idle:
             env.process(self._run())
 
@@ -154,11 +155,16 @@ class ClockProcess:
         if bank.events.probing:
             self._act(actions.PROBE, ZERO, event)
         self._contact(actions.UPLOAD, (-residual[0], -residual[1], -residual[2]), event)
-        if bank.corrected[self.index]:  # a script's corrections end here, if the fit succeeds
-            bank.settle(self.env.now)
-            if not math.isnan(bank.events.reports[event, actions.REMOVED]):
-                self._act(actions.RELEASE, ZERO, event)
-                bank.corrected[self.index] = False
+        self._upload = event
+        # A script's corrections end here, if the fit succeeds.
+        if bank.corrected[self.index] and self.upload_took():
+            self._act(actions.RELEASE, ZERO, event)
+            bank.corrected[self.index] = False
+
+    def upload_took(self) -> bool:
+        """Whether the upload of this instant had a fit. This is slow: all fits are made now."""
+        self._bank.settle(self.env.now)
+        return not math.isnan(self._bank.events.reports[self._upload, actions.REMOVED])
 
     def miss(self) -> None:
         """Log a contact that failed."""

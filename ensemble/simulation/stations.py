@@ -18,6 +18,7 @@ from ensemble.scenario.wiring import assigned_slots, first_contacts
 from ensemble.simulation.clock_process import ClockProcess
 from ensemble.simulation.coverage import uploading
 from ensemble.simulation.environment import SYNCHRONIZATION, Process
+from ensemble.simulation.sightings import Sightings
 
 _DUE, _UPLOADED, _ABSENT = range(3)  # what is known of each satellite
 
@@ -65,7 +66,8 @@ def _choose(
 class Dispatcher:
     """Gives the antennas of one copy's stations, which are SimPy resources, to its satellites.
 
-    The upload is made as a contact starts, and the next is due `sync.every` later.
+    The upload is made as a contact starts, and the next is due `sync.every` later. A contact that
+    is missed, or for which the ground has no fit, leaves the data as old as they were.
     """
 
     def __init__(
@@ -85,7 +87,7 @@ class Dispatcher:
         self._satellites = np.array([(time, 0.0, 0.0) for time in due.values()])
         self._free, self._changed = np.zeros(len(used)), True
         geometry = np.array([slots[name] for name in due]), places
-        passes = np.full((len(due), len(used), 2), -1.0)
+        self._passes = passes = np.full((len(due), len(used), 2), -1.0)
         self._tables = self._satellites, self._free, passes, *geometry
         self._busy: list[tuple[float, int, int, Request]] = []
         # A contact that follows at once takes over the request, which spares SimPy two events.
@@ -93,6 +95,10 @@ class Dispatcher:
         self._counts = [itertools.count() for _ in due]
         for process in self._clocks + self._stations:
             process.watchers.append(self._interrupt)
+        self._sightings = None
+        if fit := self._sync.prediction:
+            path = [processes[name] for name in (self._sync.reference, self._sync.link) if name]
+            self._sightings = Sightings(fit, path, self._clocks + self._stations)
         self._wake = env.event()
         env.process(self._run())
 
@@ -143,7 +149,12 @@ class Dispatcher:
             heapq.heappush(self._busy, (_as_written(now + length), station, antenna, request))
             self._count_free(station)
         self._stations[station].log("contact", antenna, length)
-        if self._contact(self._clocks[satellite], next(self._counts[satellite])):
+        clock, sightings = self._clocks[satellite], self._sightings
+        fresh = self._contact(clock, next(self._counts[satellite]))
+        if sightings:
+            fresh = fresh and (sightings.suffice(satellite, now) or clock.upload_took())
+            sightings.add(satellite, now, self._passes.item(satellite, station, 1))
+        if fresh:
             self._satellites[satellite, _UPLOADED] = now
         self._satellites[satellite, _DUE] = _as_written(now + max(self._sync.every, length))
 

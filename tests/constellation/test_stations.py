@@ -4,6 +4,7 @@ import pytest
 from ensemble import simulate
 from ensemble.model.visibility import in_view
 from ensemble.scenario.wiring import assigned_slots, station_sites
+from ensemble.simulation.sightings import Sightings
 
 
 def contacts(run):
@@ -41,6 +42,34 @@ def test_the_oldest_data_goes_first(ideal):
     made = contacts(run)
     assert made["time"].tolist() == [1, 21, 41, 61, 81]
     assert made["satellite"].tolist() == ["E03", "E01", "E02", "E03", "E01"]
+
+
+@pytest.mark.filterwarnings("ignore:The contacts that fall due")
+@pytest.mark.parametrize("fit", [{"window": 30}, {"fit": "kalman"}])
+def test_a_failed_fit_leaves_the_data_old(ideal, fit):
+    station = {"name": "all-seeing", "latitude": 0, "longitude": 0, "mask": -90}
+    sync = {"every": 10, "stations": "*", "contact": 20, "prediction": fit | {"measure_every": 5}}
+    late = {"kind": "outage", "clocks": "E02", "at": 0, "duration": 28}  # one measurement by 30 s
+    run = simulate(ideal(late, count=2, clock={"orbit": "galileo"}, stations=[station], sync=sync))
+    uploads = run.events[run.events["kind"].str.endswith("sync")]
+    assert uploads[["time", "clock", "kind"]].to_numpy().tolist()[:4] == [
+        [10, "E01", "sync"],
+        [30, "E02", "missed_sync"],
+        [50, "E02", "sync"],
+        [70, "E01", "sync"],
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:The contacts that fall due")
+@pytest.mark.parametrize("fit", [{"window": "40 min"}, {"fit": "kalman", "latency": "2 h"}])
+def test_sightings_spare_fits_and_change_nothing(constellation, fit, monkeypatch):
+    lapses = {"kind": "outage", "mean_interval": "1 d", "duration": "2 h"}
+    anomalies = [constellation.anomalies[0], lapses | {"clocks": ["GST", "sky", "west", "E01"]}]
+    changes = {"clocks.E.count": 12, "sync.contact": "1 h", "anomalies": anomalies}
+    scenario = constellation.with_changes(changes | {"sync.prediction": fit})
+    quick = simulate(scenario).events
+    monkeypatch.setattr(Sightings, "suffice", lambda *_: False)
+    assert simulate(scenario).events.equals(quick)
 
 
 def test_with_antennas_to_spare_the_timetable_is_kept(constellation):
