@@ -60,7 +60,7 @@ class GroundFit(Table):
     @property
     def span(self) -> float:
         """The window, which a Kalman filter does not have."""
-        return self.window or 0.0
+        return 0.0 if self.fit == "kalman" else self.window or 0.0
 
     @property
     def last_bits(self) -> Triple:

@@ -10,10 +10,10 @@ from ensemble.errors import InputError, suggest, warn
 from ensemble.scenario.anomalies import KINDS, Anomaly
 from ensemble.scenario.messages import explain
 from ensemble.simulation.clock_process import ClockProcess, ClockState
+from ensemble.simulation.doubts import no_effect, runs_on
 from ensemble.simulation.events import AnomalyEvent
 from ensemble.simulation.kernel import actions
 from ensemble.simulation.kernel.streams import draw
-from ensemble.simulation.limits import no_effect
 from ensemble.units import phase_seconds
 
 
@@ -96,6 +96,8 @@ class Clock:
         self._env.require_running(self)
         if getattr(anomaly, "factor", None) is not None and not any(self._process.model.sigma):
             warn(f"{place}: {no_effect([self.name])}")
+        if kind == "failure" and (outputs := [each.name for each in self._process.copies]):
+            warn(f"{place}: {runs_on(self.name, outputs)}")
         z = 0.0
         if anomaly.random_size or anomaly.random_duration:
             self._injected[kind] = self._injected.get(kind, -1) + 1

@@ -1,18 +1,15 @@
 """What a run will need, and refusing at once the runs that cannot finish."""
 
 import shutil
-from collections.abc import Iterable
 from pathlib import Path
 
-from ensemble.errors import InputError, listing, warn
+from ensemble.errors import InputError
 from ensemble.memory import require_memory
-from ensemble.model.grid import last_sample, snap
-from ensemble.scenario.anomalies import VarianceIncrease
+from ensemble.model.grid import last_sample
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.wiring import monitor_cadence, served, struck_by
-from ensemble.simulation.coverage import check_stations
-from ensemble.simulation.roster import hidden_entries, logged_entries
-from ensemble.units import show_bytes, show_time
+from ensemble.simulation.doubts import warn_of_doubts
+from ensemble.units import show_bytes
 
 MOST_STEPS = 1e12
 MOST_EVENTS = 1e8
@@ -59,7 +56,7 @@ def expected_events(scenario: Scenario) -> float:
 
 
 def check_work(scenario: Scenario) -> None:
-    """Refuse a run with too many steps or events, and warn of what comes after its end."""
+    """Refuse a run with too many steps or events, and warn of what is doubtful in it."""
     steps, clocks = last_sample(scenario.duration, scenario.step), len(scenario.names)
     if steps * clocks > MOST_STEPS:
         raise InputError(
@@ -78,36 +75,7 @@ def check_work(scenario: Scenario) -> None:
         kept = clocks * min(fit.span + fit.latency, scenario.duration) / fit.measure_every
         advice = "Shorten sync.prediction.window."
         require_memory(kept * _MEASUREMENT_IN_MEMORY, "The ground's measurements", advice)
-    epochs = {f"anomalies.{n}.at": anomaly.at for n, anomaly in enumerate(scenario.anomalies)}
-    epochs |= {f"clocks.{n}.joins": group.joins for n, group in enumerate(scenario.clocks)}
-    end = snap(scenario.duration, scenario.step)
-    for key, epoch in epochs.items():
-        if epoch and snap(epoch, scenario.step) > end:
-            warn(
-                f"{key} is {show_time(epoch, 8)}, after the end of the run at "
-                f"{show_time(end, 8)}, so it never happens."
-            )
-    _check_factors(scenario)
-    check_stations(scenario)
-
-
-def _check_factors(scenario: Scenario) -> None:
-    """Warn of a variance increase that multiplies nothing but zeros."""
-    for number, anomaly in enumerate(scenario.anomalies):
-        if isinstance(anomaly, VarianceIncrease) and anomaly.factor is not None:
-            models = {
-                e.name: e.model for e in (*logged_entries(scenario), *hidden_entries(scenario))
-            }
-            if spared := [n for n in struck_by(scenario, anomaly) if not any(models[n].sigma)]:
-                warn(f"anomalies.{number}: {no_effect(spared)}")
-
-
-def no_effect(names: Iterable[str]) -> str:
-    """The warning for a variance increase by a factor, on clocks whose sigma is zero."""
-    return (
-        f"a variance_increase by a factor has no effect on {listing(names, 3)}, whose sigma is "
-        "zero: it does not act on white phase, flicker or Gauss-Markov terms. Give it a sigma."
-    )
+    warn_of_doubts(scenario)
 
 
 def check_room(scenario: Scenario, folder: Path | None) -> None:

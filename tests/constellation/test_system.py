@@ -6,7 +6,8 @@ from ensemble import EnsembleWarning, InputError, Scenario, Simulation, simulate
 from ensemble.simulation import logger
 from ensemble.simulation.engine import Engine
 
-FITS = [{}, {"sync.prediction.fit": "kalman"}, {"sync.prediction": None}]
+KALMAN = {"sync.prediction.fit": "kalman", "sync.prediction.window": None}
+FITS = [{}, KALMAN, {"sync.prediction": None}]
 
 
 @pytest.mark.parametrize("changes", FITS)
