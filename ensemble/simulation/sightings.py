@@ -1,5 +1,6 @@
 """Knowing, with no fit, that the ground has the measurements for an upload."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -13,19 +14,25 @@ class Sightings:
     The stations' queue must know whether an upload took. But the fits are made a block at a time,
     and one that is made at once costs as much as hundreds of those.
 
-    `path` is what every measurement needs: the reference and the link. Whenever one of these or of
-    the `others` comes or goes, nothing is certain any more.
+    `path` is what every measurement needs: the reference and the link. Whenever one of these or a
+    station comes or goes, nothing is certain any more.
     """
 
     def __init__(
-        self, fit: GroundFit, path: Sequence[ClockProcess], others: Sequence[ClockProcess]
+        self,
+        fit: GroundFit,
+        satellites: Sequence[ClockProcess],
+        stations: Sequence[ClockProcess],
+        path: Sequence[ClockProcess],
     ) -> None:
         self._latency, self._window = fit.latency, fit.span or math.inf
         self._enough = (fit.degree + 2) * fit.measure_every  # one to spare, for the edges
         self._path, self._spans = path, dict[int, tuple[float, float]]()
-        for process in (*path, *others):
-            process.watchers.append(self._forget)
-        self._forget()
+        for number, satellite in enumerate(satellites):
+            satellite.watchers.append(functools.partial(self._forget, number))
+        for process in (*stations, *path):
+            process.watchers.append(self._forget_all)
+        self._forget_all()
 
     def add(self, satellite: int, since: float, until: float) -> None:
         """Learn that a working station sees a satellite throughout this span."""
@@ -38,6 +45,9 @@ class Sightings:
         (since, until), end = self._spans.get(satellite, (now, now)), now - self._latency
         return min(until, end) - max(since, end - self._window) >= self._enough
 
-    def _forget(self) -> None:
+    def _forget(self, satellite: int) -> None:
+        self._spans.pop(satellite, None)
+
+    def _forget_all(self) -> None:
         self._spans.clear()
         self._measuring = all(process.available for process in self._path)

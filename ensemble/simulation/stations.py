@@ -98,7 +98,7 @@ class Dispatcher:
         self._sightings = None
         if fit := self._sync.prediction:
             path = [processes[name] for name in (self._sync.reference, self._sync.link) if name]
-            self._sightings = Sightings(fit, path, self._clocks + self._stations)
+            self._sightings = Sightings(fit, self._clocks, self._stations, path)
         self._wake = env.event()
         env.process(self._run())
 
