@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from collections.abc import Callable, Iterable
 from decimal import Decimal, DecimalException
 
 from ensemble.errors import InputError
@@ -29,6 +30,7 @@ _SECONDS_IN = {
 _METRES_IN = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\W\d]*)")
 _DISPLAY = {"d": 86400, "h": 3600, "s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_NEGLIGIBLE = 1e-18  # seconds: rounding, which must not choose a column's unit
 
 
 def seconds(value: object) -> float:
@@ -102,6 +104,32 @@ def show_time(value: float, digits: int = 4) -> str:
     """Seconds as a short text in a unit that suits them: "0.3873 ns", "6000 s", "7 d"."""
     unit, length = time_unit(value)
     return f"{float(f'{value / length:.{digits}g}'):.{max(digits, 6)}g} {unit}"
+
+
+def shared_unit(
+    values: Iterable[float], suited: Callable[[float], tuple[str, float]] = time_unit
+) -> tuple[str, float]:
+    """One unit for a column of times, and its size in seconds.
+
+    It is the unit that suits their lower quartile, unless another keeps more of them between 0.01
+    and ten million. So taus from 30 s to a month are in seconds.
+    """
+    sizes = sorted(abs(value) for value in values if _NEGLIGIBLE < abs(value) < math.inf)
+    usual = suited(sizes[len(sizes) // 4] if sizes else 0.0)
+
+    def merit(unit: tuple[str, float]) -> tuple[int, float]:
+        plain = sum(0.01 <= size / unit[1] < 1e7 for size in sizes)
+        return plain, -abs(math.log(unit[1] / usual[1]))
+
+    return max(sorted({usual, *map(suited, sizes)}), key=merit)
+
+
+def in_unit(value: float, unit: tuple[str, float], digits: int) -> str:
+    """Seconds as a text in this unit. A whole number keeps all its digits, up to nine."""
+    name, size = unit
+    scaled = value / size
+    whole = 10 ** (digits - 1) <= abs(scaled) < 1e9
+    return f"{scaled:{'.0f' if whole else f'.{digits}g'}} {name}"
 
 
 def show_bytes(count: float) -> str:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ensemble.cli.encoding import legible
 from ensemble.cli.options import Format
 from ensemble.files import spreadsheet_safe
-from ensemble.units import show_time
+from ensemble.units import in_unit, shared_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +49,7 @@ def printable(text: str) -> str:
 
 
 def print_table(table: "pd.DataFrame", form: Format, times: Collection[str] = ()) -> None:
-    """Print a table. For a person, the columns named in `times` show in units that suit them."""
+    """Print a table. For a person, each column named in `times` has one unit that suits it."""
     try:
         _print_table(table, form, times)
         sys.stdout.flush()
@@ -81,11 +81,11 @@ def _plain(cell: Any) -> Any:
     return None if isinstance(cell, float) and not math.isfinite(cell) else cell
 
 
-def _shown(cell: Any, is_time: bool) -> str:
+def _shown(cell: Any, unit: tuple[str, float] | None) -> str:
     if cell is None:
         return "-"
     if isinstance(cell, float):
-        return legible(show_time(cell, 5)) if is_time else f"{cell:.5g}"
+        return legible(in_unit(cell, unit, 5)) if unit else f"{cell:.5g}"
     return printable(str(cell))
 
 
@@ -96,7 +96,9 @@ def _print_aligned(table: "pd.DataFrame", times: Collection[str]) -> None:
     numeric = set(table.select_dtypes("number").columns)
     rows, columns = _rows(table), []
     for name in table.columns:
-        cells = [printable(name), *(_shown(row[name], name in times) for row in rows)]
+        values = [row[name] for row in rows]
+        unit = shared_unit(v for v in values if isinstance(v, float)) if name in times else None
+        cells = [printable(name), *(_shown(value, unit) for value in values)]
         width = max(map(cell_len, cells))
         cells.insert(1, "-" * width)
         pads = [" " * (width - cell_len(cell)) for cell in cells]

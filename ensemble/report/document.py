@@ -21,6 +21,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 
 from ensemble.errors import EnsembleWarning
+from ensemble.report import words
 from ensemble.report.figures import canvas
 
 MOST_ROWS = 300
@@ -40,7 +41,10 @@ class Picture:
 
 @dataclass
 class Table:
-    """The first rows that fit a page, out of `total`. `labels` columns of words precede numbers."""
+    """The first rows that fit a page, out of `total`. `labels` columns of words precede numbers.
+
+    The times in a column, from `words.time` or `words.moment`, are restated in one unit.
+    """
 
     title: str
     caption: str
@@ -50,7 +54,8 @@ class Table:
     labels: int = 1
 
     def __post_init__(self) -> None:
-        self.rows = list(islice(self.rows, MOST_ROWS))
+        columns = zip(*islice(self.rows, MOST_ROWS), strict=True)
+        self.rows = list(zip(*map(words.in_one_unit, columns), strict=True))
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 from unicodedata import category
 
-from ensemble.units import SPEED_OF_LIGHT, show_time, time_unit
+from ensemble.units import SPEED_OF_LIGHT, in_unit, shared_unit, show_time, time_unit
 
 Row = Mapping[Any, Any]  # of a table, as `to_dict("records")` gives it
 
@@ -20,11 +20,46 @@ def spelt(text: str) -> str:
     return "".join(repr(c)[1:-1] if category(c) in ("Cc", "Cn", "Cs") else c for c in text)
 
 
+class _Time(str):
+    """A time as text that remembers its value, so that a table can restate it in another unit."""
+
+    seconds: float
+    digits: int
+    suited: Callable[[float], tuple[str, float]]
+
+
+def _timed(
+    text: str, seconds: float, digits: int, suited: Callable[[float], tuple[str, float]]
+) -> str:
+    cell = _Time(text)
+    cell.seconds, cell.digits, cell.suited = seconds, digits, suited
+    return cell
+
+
+def in_one_unit(cells: Sequence[str]) -> list[str]:
+    """A table's column, with one unit for all the cells that `time` or `moment` made."""
+    times = [cell for cell in cells if isinstance(cell, _Time)]
+    if not times:
+        return list(cells)
+    name, size = shared_unit((cell.seconds for cell in times), times[0].suited)
+
+    def restated(cell: _Time) -> str:
+        if 0 < abs(cell.seconds / size) < 1e-3 or abs(cell.seconds / size) >= 1e9:
+            return f"{number(cell.seconds / size, cell.digits)}\u00a0{name}"
+        return _typeset(in_unit(cell.seconds, (name, size), cell.digits))
+
+    return [restated(cell) if isinstance(cell, _Time) else cell for cell in cells]
+
+
+def _typeset(text: str) -> str:
+    return text.replace(" ", "\u00a0").replace("-", "−")
+
+
 def time(value: float, digits: int = 3) -> str:
     """A time or a phase, which a line break does not part from its unit."""
     if math.isnan(value):
         return ABSENT
-    return show_time(value, digits).replace(" ", "\u00a0").replace("-", "−")
+    return _timed(_typeset(show_time(value, digits)), value, digits, time_unit)
 
 
 def unit(magnitude: float) -> tuple[str, float]:
@@ -37,7 +72,8 @@ def moment(value: float) -> str:
     if math.isnan(value):
         return ABSENT
     name, size = unit(value)
-    return f"{number(value / size, 5 if name == 'd' else 4)}\u00a0{name}"
+    digits = 5 if name == "d" else 4
+    return _timed(f"{number(value / size, digits)}\u00a0{name}", value, digits, unit)
 
 
 def with_range(phase: float) -> str:

@@ -12,6 +12,7 @@ from ensemble.cli.options import Format, FormatOption, OverwriteOption, split
 from ensemble.cli.printing import print_table, progress_bar, say
 from ensemble.errors import listing
 from ensemble.files import prepare_output
+from ensemble.units import in_unit, shared_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -121,12 +122,16 @@ def _readable_rates(rates: "pd.DataFrame") -> "pd.DataFrame":
 
 def _with_units(table: "pd.DataFrame", *columns: str) -> "pd.DataFrame":
     """The table with these sizes as text, since the unit differs from one kind to the next."""
-    from ensemble.analysis.fitting.wording import show_size
+    is_phase = ~table["kind"].str.contains("frequency")
 
-    def shown(kind: str, size: float) -> str:
-        return show_size(kind, size) if math.isfinite(size) else "-"
+    def shown(sizes: "pd.Series[float]") -> list[str]:
+        unit = shared_unit(sizes[is_phase])
+        return [
+            "-" if not math.isfinite(size) else in_unit(size, unit, 3) if phase else f"{size:.3g}"
+            for phase, size in zip(is_phase, sizes, strict=True)
+        ]
 
-    return table.assign(**{name: list(map(shown, table["kind"], table[name])) for name in columns})
+    return table.assign(**{name: shown(table[name]) for name in columns})
 
 
 def _brief(table: "pd.DataFrame") -> "pd.DataFrame":

@@ -96,7 +96,7 @@ def command(
     _say_removed(table)
     if form is Format.TABLE:  # what was removed stands above, once a clock
         table = table.drop(columns=[name for name in table if str(name).startswith("removed_")])
-    print_table(table, form, times=("time",))
+    print_table(table, form, times=("time", "tau"))
 
 
 def _say_removed(table: "pd.DataFrame") -> None:

@@ -1,0 +1,22 @@
+import math
+
+from ensemble.report import words
+from ensemble.report.document import Table
+
+
+def test_each_column_of_a_table_has_one_unit():
+    rows = [
+        ["1 d", words.moment(6000), words.time(5e-11), words.event_size("phase_jump", 2e-6)],
+        ["1 s", words.moment(108000), words.time(-1.234e-9), words.event_size("outlier", 3e-9)],
+        ["A", words.moment(43200), words.time(2e-9), words.event_size("frequency_jump", 1e-12)],
+        ["B", words.moment(math.nan), words.time(1e-21), words.ABSENT],
+        ["C", words.moment(0), words.time(3e-9), words.ABSENT],
+    ]
+    table = Table("", "", "abcd", rows, len(rows))
+    assert ["|".join(row).replace("\u00a0", " ") for row in table.rows] == [
+        "1 d|6000 s|0.05 ns|2000 ns",
+        "1 s|108000 s|−1.23 ns|3 ns",
+        "A|43200 s|2 ns|1×10⁻¹²",
+        "B|–|1×10⁻¹² ns|–",
+        "C|0 s|3 ns|–",
+    ]
