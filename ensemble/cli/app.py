@@ -13,6 +13,7 @@ import typer
 
 from ensemble.cli import commands
 from ensemble.cli.encoding import restart_if_names_are_unreadable, set_up_streams
+from ensemble.cli.help import Commands, Flags
 from ensemble.cli.printing import say
 from ensemble.errors import EnsembleWarning, InputError
 
@@ -30,12 +31,16 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Simulate and analyse ensembles of atomic clocks. Start with: ensemble run galileo"""
+    """Simulate and analyse atomic clocks, and the timing systems that they make up.
+
+    Start with `ensemble run galileo --report`. `ensemble COMMAND --help` lists a command's flags.
+    """
 
 
 def build() -> typer.Typer:
     """The application, with one subcommand for each module of `commands`."""
     app = typer.Typer(
+        cls=Commands,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -44,7 +49,7 @@ def build() -> typer.Typer:
     )
     app.callback()(_options)
     for module in pkgutil.iter_modules(commands.__path__):
-        app.command(module.name)(
+        app.command(module.name, cls=Flags)(
             importlib.import_module(f"{commands.__name__}.{module.name}").command
         )
     return app
