@@ -1,3 +1,3 @@
-"""Fitting clock models to a record. docs/how-to/twin.md gives the method."""
+"""Fitting clock models to a record. docs/methods/fitting.md gives the method."""
 
 __all__: list[str] = []
