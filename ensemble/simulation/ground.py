@@ -1,5 +1,6 @@
 """The ground segment: the processes that contact the clocks, and what they do at a contact."""
 
+import functools
 import heapq
 import itertools
 from collections import defaultdict
@@ -10,7 +11,7 @@ from ensemble.model.clock import ZERO, Triple
 from ensemble.model.grid import schedule
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.sync import Sync
-from ensemble.scenario.wiring import first_contacts
+from ensemble.scenario.wiring import first_contacts, monitor_cadence
 from ensemble.simulation.bank import Bank
 from ensemble.simulation.clock_process import ClockProcess
 from ensemble.simulation.environment import SYNCHRONIZATION, Environment, Process
@@ -20,6 +21,7 @@ from ensemble.simulation.logger import Logger
 from ensemble.simulation.monitor import Flags
 from ensemble.simulation.roster import GROUND, draw_name
 from ensemble.simulation.stations import Dispatcher
+from ensemble.simulation.tracking import Tracking
 from ensemble.simulation.uploads import Uploads
 
 
@@ -33,15 +35,10 @@ def start_ground(
 ) -> None:
     """Start the contacts: by a timetable, or for each copy as its stations allow."""
     sync, first = scenario.sync or Sync(), first_contacts(scenario)
-    uploads = Uploads(scenario, sync.prediction, copies, bank) if sync.prediction else None
     for processes in copies if sync.reference else ():
         for name in first:
             processes[name].reference = processes[str(sync.reference)]
-    if uploads:
-        bank.predict = uploads.predict
-        logger.followers.append(uploads.measure)
-    if scenario.monitor or any(group.spares for group in scenario.clocks):
-        logger.editors.append(Flags(scenario, copies, bank, uploads).add)
+    _start_measuring(scenario, copies, bank, logger)
     contact = _Contact(sync, [(each, name) for each in copies for name in first])
     for each, processes in zip(own or [scenario] * len(copies), copies, strict=True):
         for name, numbers in ((each.sync and each.sync.lost) or {}).items():
@@ -56,6 +53,20 @@ def start_ground(
     env.process(_timetable(env, sync, by_first_contact, contact))
 
 
+def _start_measuring(
+    scenario: Scenario, copies: Sequence[Mapping[str, ClockProcess]], bank: Bank, logger: Logger
+) -> None:
+    """Start the predictions and the monitor, which share measurements of one cadence and noise."""
+    tracking, uploads = functools.cache(functools.partial(Tracking, scenario, copies, bank)), None
+    if scenario.sync and (fit := scenario.sync.prediction):
+        uploads = Uploads(scenario, fit, tracking(fit.measure_every, fit.noise))
+        bank.predict = uploads.predict
+        logger.followers.append(uploads.measure)
+    if scenario.monitor or any(group.spares for group in scenario.clocks):
+        watched = tracking(*monitor_cadence(scenario)) if scenario.monitor else None
+        logger.editors.append(Flags(scenario, copies, watched, uploads).add)
+
+
 class _Contact:
     """Makes a clock's contact of a number, and says whether that reached the clock."""
 
@@ -65,44 +76,44 @@ class _Contact:
         self.lost: set[tuple[ClockProcess, int]] = set()
         random = sync.missed > 0 or sync.residual != ZERO
         self._keys = {each[name]: each[name].key("contact") for each, name in served if random}
+        self._links = {
+            each[name]: each[draw_name(GROUND, name)] for each, name in served if sync.link
+        }
         # Without a prediction, a clock is set to its reference as the link shows that.
-        self._terms: dict[ClockProcess, list[tuple[int, ClockProcess]]] = defaultdict(list)
-        for each, name in served if not sync.prediction else ():
-            if sync.reference:
-                self._terms[each[name]].append((1, each[sync.reference]))
-            if sync.link:
-                self._terms[each[name]].append((-1, each[draw_name(GROUND, name)]))
+        self._compares = not sync.prediction and bool(sync.reference or sync.link)
 
     def __call__(self, clock: ClockProcess, number: int) -> bool:
         luck, residual = 1.0, ZERO
         if self._keys:
             luck, z1, z2, z3 = draw(*self._keys[clock], number)
             residual = self._residual[0] * z1, self._residual[1] * z2, self._residual[2] * z3
-        terms = self._terms[clock] if self._terms else ()
         missed = luck < self._missed or (self.lost and (clock, number) in self.lost)
-        if missed or not clock.available or (terms and not all(p.available for _, p in terms)):
+        if missed or not clock.available or (self._compares and not self._in_reach(clock)):
             clock.miss()
             return False
         if self._predicts:
             clock.upload(residual)
         else:
-            clock.reset(self._kind, _target(residual, terms) if terms else residual)
+            clock.reset(self._kind, self._target(clock, residual) if self._compares else residual)
         return True
 
+    def _in_reach(self, clock: ClockProcess) -> bool:
+        return all(each.available for each in (clock.reference, self._links.get(clock)) if each)
 
-def _target(residual: Triple, terms: Sequence[tuple[int, ClockProcess]]) -> Triple:
-    phase, frequency, drift = residual
-    for sign, process in terms:
-        if process.corrected and not process.derived:
-            raise InputError(
-                f"A script has corrected {process.name}, and as sync.reference a clock delivers "
-                "its free phase. Make a [[steering]] output the reference, and correct that."
-            )
-        seen = process.look()
-        phase += sign * seen[4]
-        if sign > 0:  # a link only delays
-            frequency, drift = frequency + seen[1], drift + seen[2]
-    return phase, frequency, drift
+    def _target(self, clock: ClockProcess, residual: Triple) -> Triple:
+        phase, frequency, drift = residual
+        if reference := clock.reference:
+            if reference.corrected and not reference.derived:
+                raise InputError(
+                    f"A script has corrected {reference.name}, and as sync.reference a clock "
+                    "delivers its free phase. Make a [[steering]] output the reference, and "
+                    "correct that."
+                )
+            seen = reference.look()
+            phase, frequency, drift = phase + seen[4], frequency + seen[1], drift + seen[2]
+        if link := self._links.get(clock):  # it only delays
+            phase -= link.look()[4]
+        return phase, frequency, drift
 
 
 def _timetable(

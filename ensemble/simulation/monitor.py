@@ -10,8 +10,7 @@ from ensemble.arrays import Floats
 from ensemble.estimation.watch import Watch
 from ensemble.records.run_tables import EVENT, Events
 from ensemble.scenario.scenario import Scenario
-from ensemble.scenario.wiring import monitor_cadence, served
-from ensemble.simulation.bank import Bank
+from ensemble.scenario.wiring import served
 from ensemble.simulation.clock_process import ClockProcess
 from ensemble.simulation.tracking import Tracking
 from ensemble.simulation.uploads import Uploads
@@ -24,13 +23,14 @@ class Flags:
 
     An upload is good if it leaves the ground's latest measurement within the threshold; a reset
     always is. Only the verdict `false_alarm` looks at the truth, and nothing depends on it.
+    With no monitor there is no `tracking`, and only a switch to a spare is flagged.
     """
 
     def __init__(
         self,
         scenario: Scenario,
         copies: Sequence[Mapping[str, ClockProcess]],
-        bank: Bank,
+        tracking: Tracking | None,
         uploads: Uploads | None,
     ) -> None:
         monitor, names = scenario.monitor, served(scenario)
@@ -38,14 +38,13 @@ class Flags:
         self._watches = [Watch(monitor.delay if monitor else 0.0) for _ in self._clocks]
         self._threshold = (monitor and monitor.threshold) or math.inf
         self._misfits = uploads.misfits if uploads else None
-        self._tracking = None
-        if monitor:
-            self._tracking = Tracking(scenario, copies, bank, *monitor_cadence(scenario), True)
-        self._search = None
-        if monitor and monitor.detector:
-            from ensemble.simulation.search import Search  # it brings SciPy, which is slow to load
+        self._read = tracking.reader(corrected=True) if tracking else None
+        self._detector = None
+        if tracking and monitor and monitor.detector:
+            # It brings SciPy, which is slow to load.
+            from ensemble.simulation.monitor_detector import MonitorDetector
 
-            self._search = Search(scenario, monitor, copies, bank)
+            self._detector = MonitorDetector(monitor, tracking)
 
     def add(self, events: Events, end: float) -> Events:
         """A block's events, with its alarms and flags."""
@@ -58,12 +57,10 @@ class Flags:
         switched = rows["kind"] == (kinds.index("switch") if "switch" in kinds else -1)
         uploads, switches = (_by_clock(rows[kept], self._clocks) for kept in (good, switched))
         empty = np.empty((len(self._clocks), 0))
-        times, measured, true = (
-            self._tracking.take(end) if self._tracking else (empty[0], empty, empty)
-        )
+        times, measured, true = self._read(end) if self._read else (empty[0], empty, empty)
         suspect, real = np.abs(measured) > self._threshold, np.abs(true) > self._threshold
-        if self._search:
-            raised, explained = self._search.take(end)
+        if self._detector:
+            raised, explained = self._detector.take(end)
             suspect, real = suspect | raised, real | explained
         found = []
         for row, (clock, watch) in enumerate(zip(self._clocks, self._watches, strict=True)):

@@ -9,12 +9,12 @@ import numpy as np
 from ensemble.arrays import Floats
 from ensemble.errors import InputError
 from ensemble.estimation.history import History
+from ensemble.estimation.priors import seen_through
 from ensemble.estimation.scales.bridging import Bridge
 from ensemble.estimation.scales.catalog import entry
 from ensemble.estimation.scales.laboratory import Laboratory
 from ensemble.estimation.scales.protocol import advance
 from ensemble.estimation.scales.suitability import warn_if_unsuited
-from ensemble.estimation.steering.nominal import seen_through
 from ensemble.model.clock import ClockModel
 from ensemble.names import select
 from ensemble.plugins import blaming

@@ -1,11 +1,14 @@
 """What the ground measures: each clock that it serves against its reference, while it sees it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.arrays import Floats
+from ensemble.estimation.priors import with_jitter
+from ensemble.estimation.steering.nominal import nominal_model
+from ensemble.estimation.steering.offset_filter import Witness
 from ensemble.model.visibility import in_view
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.sync import Sync
@@ -25,8 +28,22 @@ class Tracked(NamedTuple):
     true: Floats
 
 
+class _Path(NamedTuple):
+    """What lies between the clocks and their measurements, at some times.
+
+    Each of the `errors[clock, time]` is added in turn, and is NaN where it prevents a measurement.
+    """
+
+    count: int
+    references: list[Floats]  # the true phase of each copy's, if there is one
+    errors: list[Floats]
+
+
 class Tracking:
-    """Regular measurements of all copies' served clocks: as they run free, or as corrected."""
+    """Regular measurements of all copies' served clocks, for any number of readers.
+
+    The reference, the link, the noise and the visibility are worked out once for all of them.
+    """
 
     def __init__(
         self,
@@ -35,15 +52,14 @@ class Tracking:
         bank: Bank,
         every: float,
         noise: float,
-        corrected: bool = False,
     ) -> None:
         sync, names = scenario.sync or Sync(), served(scenario)
 
         def numbers(names: Sequence[str]) -> list[int]:
             return [processes[name].index for processes in copies for name in names]
 
-        self.clocks = [processes[name] for processes in copies for name in names]
-        self.tap, self._noise = bank.taps.add(numbers(names), every, corrected), noise
+        self.clocks, self.every = [each[name] for each in copies for name in names], every
+        self._scenario, self._sync, self._taps, self._noise = scenario, sync, bank.taps, noise
         self._keys = np.array([clock.key("measurement") for clock in self.clocks], np.int64)
         references = [each[sync.reference] for each in copies if sync.reference]
         self._references = [Signal(process, bank).reader(every) for process in references]
@@ -56,23 +72,53 @@ class Tracking:
             )
             slots = assigned_slots(scenario)
             self._geometry = np.array([slots[name] for name in names]), station_sites(scenario)
-        self._copies = len(copies)
+        self._copies, self._unread = len(copies), list[list[_Path]]()
 
-    def take(self, through: float) -> Tracked:
-        """The new measurements up to and at a time, which all clocks must have reached."""
-        readings = self.tap.take(through)
-        times, true, measured = readings.times, readings.phases, readings.measured().copy()
-        parts = np.split(measured, self._copies), np.split(true, self._copies)
-        for read, own, truth in zip(self._references, *parts, strict=False):
-            reference = read(through)
-            own -= reference.measured()
-            truth -= reference.phases
+    def witness(self) -> Witness:
+        """The nominal models of the reference, and of the link with the measurements' noise."""
+        reference = nominal_model(self._scenario, self._sync.reference)
+        link = nominal_model(self._scenario, self._sync.link)
+        return Witness(reference, with_jitter(link, self._noise), tells_phase=True)
+
+    def reader(self, corrected: bool = False) -> Callable[[float], Tracked]:
+        """Gives the new measurements up to and at a time: of the free clocks, or the corrected.
+
+        Ask before the run starts. All clocks must have reached the time, and no reader passed it.
+        """
+        tap = self._taps.add([clock.index for clock in self.clocks], self.every, corrected)
+        unread: list[_Path] = []
+        self._unread.append(unread)
+
+        def read(through: float) -> Tracked:
+            readings, known = tap.take(through), sum(path.count for path in unread)
+            times, true, measured = readings.times, readings.phases, readings.measured().copy()
+            if known < len(times):
+                new = self._path(through, readings.first + known, times[known:])
+                for each in self._unread:
+                    each.append(new)
+            span = slice(0, 0)
+            for path in unread:
+                span = slice(span.stop, span.stop + path.count)
+                for error in path.errors:
+                    measured[:, span] += error
+                for own, phase in zip(np.split(true, self._copies), path.references, strict=False):
+                    own[:, span] -= phase
+            unread.clear()
+            return Tracked(times, measured, true)
+
+        return read
+
+    def _path(self, through: float, first: int, times: Floats) -> _Path:
+        references, errors = [read(through) for read in self._references], []
+        if references:
+            phases = np.concatenate([each.measured() for each in references])
+            errors.append(np.repeat(-phases, len(self.clocks) // self._copies, axis=0))
         if self._links:
-            measured += self._links.take(through).measured()
+            errors.append(self._links.take(through).measured())
         if self._noise:
-            measured += self._noise * first_normals(self._keys, readings.first, len(times))
+            errors.append(self._noise * first_normals(self._keys, first, len(times)))
         if self._stations:
-            working = ~np.isnan(self._stations.take(through).measured())
-            for own, stations in zip(parts[0], np.split(working, self._copies), strict=True):
-                own[~in_view(*self._geometry, stations, times)] = np.nan
-        return Tracked(times, measured, true)
+            working = np.split(~np.isnan(self._stations.take(through).measured()), self._copies)
+            seen = np.concatenate([in_view(*self._geometry, each, times) for each in working])
+            errors.append(np.where(seen, 0.0, np.nan))
+        return _Path(len(times), [each.phases for each in references], errors)

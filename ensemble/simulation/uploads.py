@@ -2,23 +2,21 @@
 
 import bisect
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ensemble.arrays import Floats, Ints
 from ensemble.estimation.history import History
 from ensemble.estimation.predictors import fit_polynomials, last_residuals, rounded
-from ensemble.estimation.steering.nominal import as_prior, nominal_model
-from ensemble.estimation.steering.offset_filter import Belief, OffsetFilter, Witness
+from ensemble.estimation.priors import as_prior
+from ensemble.estimation.steering.offset_filter import Belief, OffsetFilter
 from ensemble.estimation.steering.protocol import Measurement
 from ensemble.model.clock import ClockModel
 from ensemble.model.grid import ROUNDING
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.sync import GroundFit, Sync
-from ensemble.simulation.bank import Actions, Bank
-from ensemble.simulation.clock_process import ClockProcess
+from ensemble.simulation.bank import Actions
 from ensemble.simulation.kernel import actions
 from ensemble.simulation.tracking import Tracking
 
@@ -42,22 +40,14 @@ class Uploads:
     its event.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        fit: GroundFit,
-        copies: Sequence[Mapping[str, ClockProcess]],
-        bank: Bank,
-    ) -> None:
+    def __init__(self, scenario: Scenario, fit: GroundFit, tracking: Tracking) -> None:
         self._fit, self._sync = fit, scenario.sync or Sync()
-        self._tracking = Tracking(scenario, copies, bank, fit.measure_every, fit.noise)
-        self._clocks, self._measured = self._tracking.clocks, 0.0
+        self._read, self._clocks, self._measured = tracking.reader(), tracking.clocks, 0.0
+        self._numbers = np.array([clock.index for clock in self._clocks])
         self._history = History(len(self._clocks))
         self.misfits: dict[int, float] | None = {} if scenario.monitor else None
         if fit.fit == "kalman":
-            link = nominal_model(scenario, self._sync.link)
-            link = replace(link, white_phase=math.hypot(link.white_phase, fit.noise))
-            self._witness = Witness(nominal_model(scenario, self._sync.reference), link, True)
+            self._witness = tracking.witness()
             self._filters: dict[ClockModel, OffsetFilter] = {}
             self._tracks: dict[int, _Track] = {}
 
@@ -69,7 +59,7 @@ class Uploads:
                 self._filtered(row, self._measured)
         if fit.fit != "kalman" or len(self._history.times) > _BACKLOG:
             self._history.forget(self._measured - fit.latency - fit.span - fit.measure_every)
-        times, measured, _ = self._tracking.take(through)
+        times, measured, _ = self._read(through)
         self._history.append(times, measured)
         self._measured = through
 
@@ -80,7 +70,7 @@ class Uploads:
             return
         epochs = contacts["time"][uploads]
         self.measure(float(epochs[-1]))
-        rows = self._tracking.tap.clocks.searchsorted(contacts["clock"][uploads])
+        rows = self._numbers.searchsorted(contacts["clock"][uploads])
         measured = self._history.times, *self._history.storage
         if fit.fit == "kalman":
             states = np.array(list(map(self._filtered, rows.tolist(), epochs.tolist())))

@@ -15,11 +15,11 @@ from ensemble.analysis.steering.sizes import Sizes
 from ensemble.arguments import as_seconds
 from ensemble.arrays import Floats
 from ensemble.errors import InputError, listing
+from ensemble.estimation.priors import as_prior
 from ensemble.estimation.steering.bound import Bound
 from ensemble.estimation.steering.bulletins import Bulletins
 from ensemble.estimation.steering.catalog import law_named
 from ensemble.estimation.steering.loop import Loop
-from ensemble.estimation.steering.nominal import as_prior
 from ensemble.estimation.steering.offset_filter import Witness
 from ensemble.estimation.steering.protocol import Law
 from ensemble.formats.reading import Source, read_evenly

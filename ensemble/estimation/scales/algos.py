@@ -5,8 +5,9 @@ import numpy as np
 from ensemble.arrays import Floats
 from ensemble.compiled import kernel
 from ensemble.errors import InputError
+from ensemble.estimation.options import option
 from ensemble.estimation.scales.laboratory import Laboratory
-from ensemble.estimation.scales.protocol import BatchAlgorithm, option
+from ensemble.estimation.scales.protocol import BatchAlgorithm
 from ensemble.estimation.scales.screening import GOOD, SECOND, Screen, Screened
 from ensemble.estimation.scales.weighting import basic_equation, ease_in, share_out
 from ensemble.units import seconds

@@ -4,8 +4,8 @@ import numpy as np
 
 from ensemble.arrays import Floats
 from ensemble.compiled import kernel
+from ensemble.estimation.options import option
 from ensemble.estimation.scales.averaging import Averaging, Filters, filtered_square, frequency_gain
-from ensemble.estimation.scales.protocol import option
 from ensemble.estimation.scales.screening import GOOD, Screened
 from ensemble.estimation.scales.weighting import basic_equation, ease_in, share_out
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from ensemble.arrays import Floats
 from ensemble.compiled import kernel
+from ensemble.estimation.options import option
 from ensemble.estimation.scales.laboratory import Laboratory
-from ensemble.estimation.scales.protocol import BatchAlgorithm, option
+from ensemble.estimation.scales.protocol import BatchAlgorithm
 from ensemble.estimation.scales.screening import GOOD, SECOND, Screen
 
 _LONGEST_FILTER = 10_000.0  # steps; without a limit, a clock with no random walk is never relearnt

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ensemble.arrays import Floats
+from ensemble.estimation.options import option
 from ensemble.estimation.scales.ensemble_filter import new_filter, run_filter
 from ensemble.estimation.scales.laboratory import Laboratory
-from ensemble.estimation.scales.protocol import BatchAlgorithm, option
+from ensemble.estimation.scales.protocol import BatchAlgorithm
 from ensemble.estimation.scales.screening import Screen
 
 

@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ensemble.arrays import Floats
-from ensemble.model.clock import ZERO, ClockModel, Markov, Periodic
+from ensemble.estimation.priors import as_prior, with_jitter, without_offsets
+from ensemble.model.clock import ClockModel, Markov
 from ensemble.model.markov import markov_allan_variance
 from ensemble.model.transition import covariance
 
@@ -61,10 +62,8 @@ class Laboratory:
             step=float(step),
             sigma=np.sqrt(levels[:, 1:]),
             white_phase=np.sqrt(levels[:, 0]),
-            models=tuple(_nominal(model, noise) for model in models.values()),
-            drift_std=np.array(
-                [math.hypot(m.initial[2] + m.mu[1], m.spread[2]) for m in models.values()]
-            ),
+            models=tuple(with_jitter(without_offsets(m), noise) for m in models.values()),
+            drift_std=np.array([as_prior(model).spread[2] for model in models.values()]),
         )
 
     def variance(self, tau: float) -> Floats:
@@ -100,17 +99,6 @@ def widest_drift(lab: Laboratory) -> Floats:
     span = max(_DAY, 100 * lab.step)
     missed = lab.variance(span) * (5 * lab.step**2 / span**2) ** 2
     return np.asarray(missed + drift_prior(lab))
-
-
-def _nominal(model: ClockModel, noise: float) -> ClockModel:
-    return replace(
-        model,
-        mu=ZERO,
-        initial=ZERO,
-        spread=ZERO,
-        white_phase=math.hypot(model.white_phase, noise),
-        periodic=tuple(Periodic(abs(wave.amplitude), wave.period) for wave in model.periodic),
-    )
 
 
 @functools.lru_cache(maxsize=1024)

@@ -3,10 +3,11 @@
 from ensemble.arguments import as_seconds
 from ensemble.arrays import Floats
 from ensemble.errors import InputError
+from ensemble.estimation.options import option
 from ensemble.estimation.scales.full_filter import run_forward
 from ensemble.estimation.scales.laboratory import Laboratory, drift_prior
 from ensemble.estimation.scales.noise_terms import filter_models
-from ensemble.estimation.scales.protocol import BatchAlgorithm, option
+from ensemble.estimation.scales.protocol import BatchAlgorithm
 from ensemble.estimation.scales.screening import Screen
 from ensemble.estimation.scales.shaping import fitted_shape
 from ensemble.estimation.scales.state_space import octaves, state_space

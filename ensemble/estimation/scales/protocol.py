@@ -1,8 +1,6 @@
 """The protocol that every time-scale algorithm follows."""
 
 import abc
-import math
-import numbers
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -106,11 +104,3 @@ def advance(algorithm: Algorithm, readings: Floats) -> tuple[Floats, Floats]:
     raise InputError(
         f"{type(algorithm).__name__}.batch must return scale[epoch] and weights[epoch, clock]."
     )
-
-
-def option(name: str, value: float, least: float, most: float = math.inf) -> float:
-    """The value of an algorithm's option, if it is a finite number in its range."""
-    if isinstance(value, numbers.Real) and least <= value <= most and math.isfinite(value):
-        return float(value)
-    allowed = f"from {least:g} to {most:g}" if most < math.inf else f"of {least:g} or more"
-    raise InputError(f"{name} is {value!r}. Give a number {allowed}.")

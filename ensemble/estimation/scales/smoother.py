@@ -6,10 +6,11 @@ import numpy as np
 
 from ensemble.arrays import Floats
 from ensemble.errors import InputError
+from ensemble.estimation.options import option
 from ensemble.estimation.scales.full_filter import run_forward
 from ensemble.estimation.scales.laboratory import Laboratory
 from ensemble.estimation.scales.noise_terms import filter_models
-from ensemble.estimation.scales.protocol import Algorithm, option
+from ensemble.estimation.scales.protocol import Algorithm
 from ensemble.estimation.scales.screening import SECOND, Screen, Screened
 from ensemble.estimation.scales.shaping import flat_shape
 from ensemble.estimation.scales.state_space import StateSpace, octaves, state_space

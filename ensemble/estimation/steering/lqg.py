@@ -3,7 +3,7 @@
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.estimation.scales.protocol import option
+from ensemble.estimation.options import option
 from ensemble.estimation.steering.pd import Proportional
 from ensemble.estimation.steering.protocol import Plan
 

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.arrays import Floats
+from ensemble.estimation.priors import as_prior
 from ensemble.estimation.steering.offset_filter import Witness
-from ensemble.model.clock import ZERO, ClockModel, Markov
+from ensemble.model.clock import ClockModel, Markov
 from ensemble.model.markov import markov_covariance
 from ensemble.model.transition import covariance
 from ensemble.names import select
@@ -50,27 +51,6 @@ def witnesses(scenario: Scenario, output: Steering, ideal: bool = False) -> list
         )
         for each in output.references
     ]
-
-
-def as_prior(model: ClockModel) -> ClockModel:
-    """The model as its keeper knows it: `spread` says how large its offsets are, and no more."""
-    means = np.add(model.initial, (0.0, *model.mu[:2]))
-    phase, frequency, drift = np.hypot(means, model.spread).tolist()
-    waves = tuple(replace(wave, angle=0.0) for wave in model.periodic)
-    return replace(model, spread=(phase, frequency, drift), initial=ZERO, mu=ZERO, periodic=waves)
-
-
-def seen_through(link: ClockModel, clock: ClockModel) -> ClockModel:
-    """A clock as it looks through a link."""
-    white, walk, run = np.hypot(clock.sigma, link.sigma).tolist()
-    return replace(
-        clock,
-        sigma=(white, walk, run),
-        white_phase=math.hypot(clock.white_phase, link.white_phase),
-        markov_frequency=clock.markov_frequency + link.markov_frequency,
-        markov_phase=clock.markov_phase + link.markov_phase,
-        periodic=clock.periodic + link.periodic,
-    )
 
 
 def _steered(scenario: Scenario, output: Steering) -> ClockModel:

@@ -3,7 +3,7 @@
 import math
 
 from ensemble.errors import InputError
-from ensemble.estimation.scales.protocol import option
+from ensemble.estimation.options import option
 from ensemble.estimation.steering.protocol import Estimate, Law, Plan
 
 

@@ -3,8 +3,7 @@
 import bisect
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -13,54 +12,40 @@ from ensemble.arrays import Bools
 from ensemble.errors import InputError
 from ensemble.estimation.detectors.catalog import Watcher, rate_per_sample
 from ensemble.estimation.history import History
-from ensemble.estimation.steering.nominal import as_prior, nominal_model, seen_through
+from ensemble.estimation.priors import seen_through, without_offsets
 from ensemble.model.anomalies import Effect
 from ensemble.model.clock import ZERO
 from ensemble.records.record import ClockRecord
 from ensemble.scenario.constellation import Monitor
-from ensemble.scenario.scenario import Scenario
-from ensemble.scenario.sync import Sync
-from ensemble.scenario.wiring import monitor_cadence
-from ensemble.simulation.bank import Bank
-from ensemble.simulation.clock_process import ClockProcess
 from ensemble.simulation.tracking import Tracking
 
 _WINDOW = 256  # measurements
 _FEWEST = 4
 
 
-class Search:
+class MonitorDetector:
     """A detector takes whole records. So it is given each window with the one before it.
 
     The windows are fixed in time, so that a causal detector's alarms do not depend on the blocks.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        monitor: Monitor,
-        copies: Sequence[Mapping[str, ClockProcess]],
-        bank: Bank,
-    ) -> None:
-        (self._every, noise), sync = monitor_cadence(scenario), scenario.sync or Sync()
+    def __init__(self, monitor: Monitor, tracking: Tracking) -> None:
+        self._every, self._clocks, self._read = tracking.every, tracking.clocks, tracking.reader()
         try:
             self._watcher = Watcher(monitor.detector or "")
             self._rate = rate_per_sample(monitor.false_alarm, self._every)
         except InputError as error:
             raise InputError(f"monitor.detector: {error}") from error.__cause__
-        self._tracking = Tracking(scenario, copies, bank, self._every, noise)
-        path = seen_through(
-            *(nominal_model(scenario, name) for name in (sync.link, sync.reference))
-        )
-        self._path = replace(path, white_phase=math.hypot(path.white_phase, noise))
-        self._history, self._count = History(len(self._tracking.clocks)), 0
-        self._struck: list[list[float]] = [[] for _ in self._tracking.clocks]
-        for row, clock in enumerate(self._tracking.clocks):
+        witness = tracking.witness()
+        self._path = seen_through(witness.link, witness.clock)
+        self._history, self._count = History(len(self._clocks)), 0
+        self._struck: list[list[float]] = [[] for _ in self._clocks]
+        for row, clock in enumerate(self._clocks):
             clock.listeners.append(functools.partial(self._note, row))
 
     def take(self, end: float) -> tuple[Bools, Bools]:
         """[clock, new measurement]: whether it raised an alarm, and whether that had a cause."""
-        times, measured, _ = self._tracking.take(end)
+        times, measured, _ = self._read(end)
         self._history.append(times, measured)
         first, self._count = self._count, self._count + len(times)
         kept, origin = self._history.times, self._count - len(self._history.times)
@@ -82,11 +67,11 @@ class Search:
 
     def _note(self, row: int, effect: Effect) -> None:
         if effect.jump != ZERO or effect.sigma is not None:
-            self._struck[row].append(self._tracking.clocks[row].env.now)
+            self._struck[row].append(self._clocks[row].env.now)
 
     def _alarms(self, row: int, begin: int, stop: int) -> Iterator[int]:
         """The places of a clock's alarms in a range of the history. Each unit is searched alone."""
-        clock, times = self._tracking.clocks[row], self._history.times
+        clock, times = self._clocks[row], self._history.times
         edges = times.searchsorted([since for since, _ in clock.units] + [math.inf]).clip(
             begin, stop
         )
@@ -94,6 +79,6 @@ class Search:
             phase = self._history.values[row : row + 1, first:beyond]
             if np.count_nonzero(~np.isnan(phase)) >= _FEWEST:
                 record = ClockRecord((clock.name,), self._every, phase, offset=float(times[first]))
-                model = replace(seen_through(self._path, as_prior(unit)), spread=ZERO)
+                model = seen_through(self._path, without_offsets(unit))
                 for alarm in self._watcher.alarms(record, clock.name, model, self._rate):
                     yield first + round((alarm.time - record.offset) / self._every)

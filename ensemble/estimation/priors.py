@@ -1,0 +1,38 @@
+"""What an estimator may be told of a clock's model: no value that it has to find itself."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ensemble.model.clock import ZERO, ClockModel, Periodic
+
+
+def as_prior(model: ClockModel) -> ClockModel:
+    """The model as its keeper knows it: `spread` says how large its offsets are, and no more."""
+    means = np.add(model.initial, (0.0, *model.mu[:2]))
+    phase, frequency, drift = np.hypot(means, model.spread).tolist()
+    return replace(without_offsets(model), spread=(phase, frequency, drift))
+
+
+def without_offsets(model: ClockModel) -> ClockModel:
+    """Its noise terms, and the size and period of each wave."""
+    waves = tuple(Periodic(abs(wave.amplitude), wave.period) for wave in model.periodic)
+    return replace(model, initial=ZERO, mu=ZERO, spread=ZERO, periodic=waves)
+
+
+def with_jitter(model: ClockModel, noise: float) -> ClockModel:
+    """The model with further white noise on each reading."""
+    return replace(model, white_phase=math.hypot(model.white_phase, noise))
+
+
+def seen_through(link: ClockModel, clock: ClockModel) -> ClockModel:
+    """A clock as it looks through a link."""
+    white, walk, run = np.hypot(clock.sigma, link.sigma).tolist()
+    return replace(
+        with_jitter(clock, link.white_phase),
+        sigma=(white, walk, run),
+        markov_frequency=clock.markov_frequency + link.markov_frequency,
+        markov_phase=clock.markov_phase + link.markov_phase,
+        periodic=clock.periodic + link.periodic,
+    )
