@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from ensemble.analysis.start import dominant_starts, start_warning
+from ensemble.analysis.initial_offsets import dominant_starts, start_warning
 from ensemble.errors import warn
 from ensemble.model.grid import snap
 from ensemble.records.run import Run

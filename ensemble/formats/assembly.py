@@ -19,8 +19,8 @@ from ensemble.formats.placing import MOST_DROPPED, Placed, place, shared_grid, s
 from ensemble.formats.resampling import best_grid, resampled
 from ensemble.formats.samples import Samples
 from ensemble.names import select
-from ensemble.records.rates import slower_spacings
 from ensemble.records.record import ClockRecord
+from ensemble.records.sampling_rates import slower_spacings
 from ensemble.units import show_time
 
 _SHOW_A_RATE = 3  # spacings; fewer may all be gaps

@@ -22,8 +22,8 @@ from ensemble.formats.quantities import UNITS, to_si
 from ensemble.formats.resampling import samples_of
 from ensemble.formats.samples import Samples
 from ensemble.records.difference import difference
-from ensemble.records.rates import at_bulk_rate
 from ensemble.records.record import ClockRecord, as_floats
+from ensemble.records.sampling_rates import at_bulk_rate
 
 if TYPE_CHECKING:
     import pandas as pd

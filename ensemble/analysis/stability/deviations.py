@@ -27,8 +27,8 @@ from ensemble.arrays import Floats
 from ensemble.errors import InputError
 from ensemble.formats.reading import Source, as_run, read, read_evenly
 from ensemble.model.clock import ClockModel
-from ensemble.records.rates import at_bulk_rate
 from ensemble.records.record import ClockRecord, after_warm_up
+from ensemble.records.sampling_rates import at_bulk_rate
 from ensemble.units import show_time
 
 if TYPE_CHECKING:

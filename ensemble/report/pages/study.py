@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ensemble.analysis.start import dominant_starts, start_warning
+from ensemble.analysis.initial_offsets import dominant_starts, start_warning
 from ensemble.records.run_tables import counted_from
 from ensemble.report import impact, words
 from ensemble.report.document import Document, Picture, Recipe, Section, Table, picture

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from ensemble.analysis.start import dominant_starts, start_warning
+from ensemble.analysis.initial_offsets import dominant_starts, start_warning
 from ensemble.errors import InputError, warn
 from ensemble.memory import require_memory
 from ensemble.plugins import file_object, names_a_file

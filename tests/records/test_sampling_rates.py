@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble
 from ensemble import ClockRecord, EnsembleWarning
-from ensemble.records.rates import at_bulk_rate
+from ensemble.records.sampling_rates import at_bulk_rate
 
 SLOW_THEN_FAST = np.array([*range(0, 4000, 10), *range(4000, 4100)])
 
