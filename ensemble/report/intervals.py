@@ -1,5 +1,6 @@
 """A run cut at its synchronizations, and what its scenario predicts for the pieces."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -27,6 +28,7 @@ from ensemble.scenario.scenario import Scenario
 from ensemble.simulation.simulation import simulate
 
 _MOST_ENDS, _MOST_SHAPES = 3000, 200
+_ALIKE = 0.01
 _OF_THE_MONITOR = "alarm", "false_alarm", "flag", "clear"  # they follow from the noise
 
 
@@ -120,6 +122,34 @@ def bounds(laws: Sequence[ErrorLaw], level: float) -> Floats:
         return solve_laws(list(laws), level, None)[:, 2:4].T
 
 
+def drawn_bounds(laws: Sequence[ErrorLaw], level: float) -> Floats:
+    """`bounds` for a drawing, in which costly laws of all but one shape are solved once."""
+    shared = list(laws)
+    for rows in shapes_of(laws):
+        for row in rows:
+            shared[row] = replace(laws[row], _deviation=laws[rows[0]]._deviation)
+    return bounds(shared, level)
+
+
+def shapes_of(laws: Sequence[ErrorLaw]) -> list[list[int]]:
+    """The laws with Poisson jumps, in sets that a drawing cannot tell apart, the largest first."""
+    exact: dict[tuple[str, ...], list[int]] = {}
+    for row, law in enumerate(laws):
+        if law._deviation.shots:
+            exact.setdefault(law._deviation.key, []).append(row)
+    sets: list[tuple[list[float], list[int]]] = []
+    for key, rows in sorted(exact.items(), key=lambda item: -len(item[1])):
+        numbers = list(map(float, key))
+        for first, members in sets:
+            pairs = zip(first, numbers, strict=False)
+            if len(first) == len(numbers) and all(math.isclose(*p, rel_tol=_ALIKE) for p in pairs):
+                members += rows
+                break
+        else:
+            sets.append((numbers, rows))
+    return sorted((members for _, members in sets), key=len, reverse=True)
+
+
 def spread(count: int, most: int) -> Ints:
     """At most so many of the numbers below `count`, evenly apart."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
@@ -137,8 +167,7 @@ def unscheduled_events(run: Run) -> str | None:
     changes: dict[str, object] = {"duration": reach * (1 + 1e-9), "step": reach * (1 + 1e-9)}
     changes |= {"log_every": 1, "warm_up": 0}
     if run.scenario.sync and run.scenario.sync.prediction:
-        # Not none: a plain reset fails without its reference, which changes the stations' queue.
-        changes |= {"sync.prediction": {"window": reach, "measure_every": reach / 2}}
+        changes["sync.prediction"] = None
     replay = simulate(_without_cadences(run.scenario).with_changes(changes))
     extra: Counter[str] = Counter()
     for (_, noun), many in (_tally(run) - _tally(replay)).items():
@@ -170,6 +199,14 @@ def _tally(run: Run) -> Counter[tuple[str, str]]:
     for (clock, kind), many in run.event_counts().items():
         if kind not in (*_OF_THE_MONITOR, "holdover", "recovery"):
             tally[clock, nouns.get(kind, kind)] += many
+    if run.scenario.sync and run.scenario.sync.stations:
+        # The stations' queue depends on the fits, but each of its contacts names its station.
+        events = run.events
+        made = events["kind"] == "contact"
+        for clock, many in (
+            events["clock"][made | made.shift(fill_value=False)].value_counts().items()
+        ):
+            tally[str(clock), nouns["sync"]] -= many
     for output in run.scenario.steering:  # its law makes at most one steer at each of its times
         events = run.events
         times = events["time"][(events["clock"] == output.name) & (events["kind"] == "steer")]

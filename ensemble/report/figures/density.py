@@ -18,9 +18,9 @@ from ensemble.records.run import Run
 from ensemble.report import words
 from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import Entry
-from ensemble.report.intervals import Intervals
+from ensemble.report.intervals import Intervals, shapes_of
 
-_MOST_SHAPES, _ALIKE = 6, 0.01
+_MOST_SHAPES = 6
 _FEW = 20  # errors, which are then drawn one by one
 
 
@@ -101,7 +101,7 @@ def _mean_density(laws: Sequence[ErrorLaw], errors: Floats) -> tuple[list[int], 
     if not all(law._deviation.noise for law in laws):
         raise NoExactLaw("The error of a clock without noise has no density.")
     normal = [row for row, law in enumerate(laws) if not law._deviation.shots]
-    shapes = _shapes(laws)[:_MOST_SHAPES]
+    shapes = shapes_of(laws)[:_MOST_SHAPES]
     kept = sorted(normal + [row for rows in shapes for row in rows])
     centres = np.array([law._centre for law in laws])
     noises = np.array([law._deviation.noise for law in laws])
@@ -121,22 +121,3 @@ def _mean_density(laws: Sequence[ErrorLaw], errors: Floats) -> tuple[list[int], 
         for centre, many in Counter(centres[rows]).items():
             total += many * np.exp(smooth(phase - centre))
     return kept, np.c_[phase, total / len(kept)]
-
-
-def _shapes(laws: Sequence[ErrorLaw]) -> list[list[int]]:
-    """The laws with Poisson jumps, in sets that a drawing cannot tell apart, the largest first."""
-    exact: dict[tuple[str, ...], list[int]] = {}
-    for row, law in enumerate(laws):
-        if law._deviation.shots:
-            exact.setdefault(law._deviation.key, []).append(row)
-    sets: list[tuple[list[float], list[int]]] = []
-    for key, rows in sorted(exact.items(), key=lambda item: -len(item[1])):
-        numbers = list(map(float, key))
-        for first, members in sets:
-            pairs = zip(first, numbers, strict=False)
-            if len(first) == len(numbers) and all(math.isclose(*p, rel_tol=_ALIKE) for p in pairs):
-                members += rows
-                break
-        else:
-            sets.append((numbers, rows))
-    return sorted((members for _, members in sets), key=len, reverse=True)

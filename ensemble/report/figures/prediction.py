@@ -1,6 +1,6 @@
 """The error against the time since synchronization, inside its predicted band."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from ensemble.report import words
 from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import INK, Entry
 from ensemble.report.figures.states import draw_grey
-from ensemble.report.intervals import Intervals, bounds, spread
+from ensemble.report.intervals import Intervals, drawn_bounds, spread
 from ensemble.report.traces import run_traces
 from ensemble.report.words import Row
 from ensemble.scenario.scenario import warm_up_samples
@@ -99,7 +99,7 @@ def fan_of(intervals: Intervals, level: float, predicted: bool) -> Fan:
         if predicted and (cause := _disturbance(course, calm, row)):
             turns = np.array([t for jump in course.jumps for t in (jump.at, jump.end)], float)
             ages = _ages(course, row["time"] - row["start"], turns[:40] - row["start"])
-            low, high = _quantiles(course, row, ages, level)
+            low, high = _quantiles(course, [row], ages, level)[:, 0]
             own = Band(ages, low, high, cause=cause)
         worst.append((row["clock"], row["start"], _path(intervals.run, row, 400), own))
     rest = table.loc[chosen.difference(leaders.index)].to_dict("records")
@@ -140,6 +140,9 @@ def draw_fan(ax: Axes, fan: Fan, colours: Mapping[str, str] | None = None) -> No
 def _path(run: Run, row: Row, bins: int) -> Floats:
     after = run._samples_before(row["start"], inclusive=row["follows"])
     first = max(after, warm_up_samples(run.scenario)) * run.scenario.log_every * run.scenario.step
+    # Thinning keeps two points of each bin, so a short path gains little from it, and pays much.
+    short = row["time"] - first < 4 * bins * run.scenario.log_every * run.scenario.step
+    bins *= 4 if short else 1
     traces = run_traces(run, "phase", [row["clock"]], first, row["time"], bins=bins)
     return traces.line(0) - np.array([row["start"], 0.0], np.float64)
 
@@ -155,9 +158,14 @@ def _ages(course: Course, span: float, turns: Floats | None = None) -> Floats:
     return np.unique(ages[(ages >= 0) & (ages <= span)])
 
 
-def _quantiles(course: Course, row: Row, ages: Floats, level: float) -> Floats:
-    reset = row["start"] if row["follows"] else None
-    return bounds([law_at(course, course.after(reset, row["start"] + a)) for a in ages], level)
+def _quantiles(course: Course, rows: Sequence[Row], ages: Floats, level: float) -> Floats:
+    """The lower and the upper bounds of some intervals, as [side, interval, age]."""
+    laws = [
+        law_at(course, course.after(row["start"] if row["follows"] else None, row["start"] + age))
+        for row in rows
+        for age in ages
+    ]
+    return drawn_bounds(laws, level).reshape(2, len(rows), len(ages))
 
 
 def _disturbance(course: Course, calm: Course, row: Row) -> str | None:
@@ -192,7 +200,7 @@ def _widest_band(
     sync = course.sync
     alike = sync is None or not (sync.reset == "phase" or sync.prediction or course.model.periodic)
     rows = starts.iloc[spread(len(starts), 2 if alike and not any(course.model.mu) else 8)]
-    low, high = np.stack([_quantiles(course, r, ages, level) for r in rows.to_dict("records")], 1)
+    low, high = _quantiles(course, rows.to_dict("records"), ages, level)
     change = np.ptp(low, axis=0) + np.ptp(high, axis=0)
     lowest, highest = low.min(axis=0), high.max(axis=0)
     return Band(ages, lowest, highest, bool((change > 0.05 * (highest - lowest)[-1]).any()))
