@@ -54,6 +54,7 @@ def anomalies(run: Run, names: Sequence[str]) -> pd.DataFrame:
     models = dict.fromkeys(scenario.series, ClockModel()) | scenario.models
     ends = dict.fromkeys(scenario.series, last)
     ends |= {n: min(group.retires or last, last) for group in scenario.clocks for n in group.names}
+    ends |= {name: min(at[0], last) for name, at in _times(run, "retire").items() if len(at)}
     misses = _times(run, "missed_sync")
     raised = {
         (time, name, effect.duration): effect.sigma
@@ -73,6 +74,8 @@ def anomalies(run: Run, names: Sequence[str]) -> pd.DataFrame:
             missed = ((misses[clock] >= time) & (misses[clock] < time + duration)).any()
             span = time + edges[0] - (own[first - 1] if first else 0.0)
             effects = np.array([_untended(model, span, scenario.sync, first > 0) * missed])
+        elif kind == "failure":  # its size is the number of a unit, and it moves no phase
+            effects = np.zeros(1)
         elif kind == "variance_increase":
             scheduled = raised.get((time, clock, duration))
             sigma = scheduled or np.nan_to_num(size) * np.array(model.sigma)

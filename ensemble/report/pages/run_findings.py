@@ -18,6 +18,11 @@ _ENDINGS = {
     "retirement": "the clock retired",
     "end": "the end of the run",
 }
+_INSTANTS = {
+    "sync": "at the very instant of a synchronization",
+    "retirement": "just as the clock retired",
+    "end": "at the very end of the run",
+}
 _SURPRISE = 0.001  # the chance below which a count is not put down to luck
 
 
@@ -73,10 +78,11 @@ def anomaly_count(anomalies: pd.DataFrame, sync: Sync | None) -> str:
         story += " A reset of the phase alone does not undo it."
     if len(anomalies) == 1:
         return f"There was one, on {story}"
-    return (
+    text = (
         f"{len(anomalies):,} anomalies struck {words.count(anomalies['clock'].nunique(), 'clock')}"
-        f": {words.kinds(anomalies['kind'])}. The one that mattered most hit {story}"
+        f": {words.kinds(anomalies['kind'])}."
     )
+    return f"{text} The one that mattered most hit {story}" if first["peak"] > 0 else text
 
 
 def anomaly_story(row: Row) -> str:
@@ -85,23 +91,31 @@ def anomaly_story(row: Row) -> str:
     duration, left = words.time(row["duration"]), words.time(row["until"] - row["time"], 4)
     if (end := _ENDINGS.get(row["ending"])) is None:
         return f"the {kind} came after the clock had retired."
-    later = ""
-    if row["peak"] > 1.01 * abs(row["added"]):
-        later = f" After that, its effect reached {words.time(row['peak'])}."
+    at_once = math.isclose(row["until"], row["time"], rel_tol=1e-12)
     match row["kind"]:
-        case "phase_jump":
-            return f"a {kind} of {size} stayed in the error for {left}, until {end}.{later}"
+        case "failure" if at_once and row["ending"] == "retirement":
+            return "the unit in service failed, and with no spare left the clock retired."
+        case "failure" if row["duration"]:
+            return f"the unit in service failed, and the switch-over to a spare takes {duration}."
+        case "failure":
+            return "the unit in service failed, and a spare took over at once."
         case "variance_increase" if row["peak"] > 0:
             return f"a {kind} for {duration} added noise of about {words.time(row['peak'], 2)}."
         case "outage":
             return f"the clock was neither measured nor synchronized for {duration}."
         case _ if math.isnan(row["added"]):
             return f"a {kind} lasted {duration}."
-    lasting = f", lasting {duration}," if row["duration"] else ""
-    return (
-        f"a {kind} of {size}{lasting} added {words.time(row['added'])} in the {left} before {end}."
-        f"{later}"
-    )
+    jump = f"a {kind} of {size}" + (f", lasting {duration}," if row["duration"] else "")
+    later = ""
+    if row["peak"] > 1.01 * abs(row["added"]):
+        later = f" After that, its effect reached {words.time(row['peak'])}."
+    if at_once:
+        if row["ending"] == "sync" and not row["peak"]:
+            later = " That took it out before it had added any phase."
+        return f"{jump} came {_INSTANTS[row['ending']]}.{later}"
+    if row["kind"] == "phase_jump":
+        return f"{jump} stayed in the error for {left}, until {end}.{later}"
+    return f"{jump} added {words.time(row['added'])} in the {left} before {end}.{later}"
 
 
 def against_prediction(coverage: pd.DataFrame, independent: bool, sampled: bool) -> str:
