@@ -31,12 +31,16 @@ _STYLE = {"svg.hashsalt": "ensemble", "font.size": 10, "axes.edgecolor": "#55555
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure as a data URL, and if it spans the page on a wide screen, that version too."""
+    """A figure as a data URL, and if it spans the page on a wide screen, that version too.
+
+    `description` is for a reader who cannot see it, where the title says too little.
+    """
 
     title: str
     caption: str
     narrow: str
     wide: str | None
+    description: str = ""
 
 
 @dataclass
@@ -77,7 +81,10 @@ class Recipe:
 
 @dataclass
 class Document:
-    """A report, in the order of its page. `alerts` come first, and `notes` near the end."""
+    """A report, in the order of its page. `alerts` come first, and `notes` near the end.
+
+    An `opening` stands between the key `figures` and the `findings`.
+    """
 
     kind: str
     title: str
@@ -85,6 +92,7 @@ class Document:
     recipe: Recipe
     alerts: list[str] = field(default_factory=list)
     figures: list[tuple[str, str]] = field(default_factory=list)
+    opening: Picture | None = None
     findings: list[tuple[str, str]] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -118,6 +126,19 @@ def picture(
         if not wide:
             return Picture(title, caption, _svg(draw, _HALF, height), None)
         return Picture(title, caption, _svg(draw, _HALF, height + 0.4), _svg(draw, _FULL, height))
+
+
+def sized_picture(
+    title: str,
+    caption: str,
+    plan: Callable[[float], tuple[Callable[[Axes], object], float]],
+    description: str,
+) -> Picture:
+    """A wide figure whose layout depends on its width. `plan` gives the drawing and its height."""
+    with matplotlib.style.context(["default", _STYLE]):
+        plans = {width: plan(width) for width in (_HALF, _FULL)}
+        narrow, wide = (_svg(draw, width, height) for width, (draw, height) in plans.items())
+    return Picture(title, caption, narrow, wide, description)
 
 
 def _svg(draw: Callable[[Axes], object], width: float, height: float) -> str:

@@ -27,6 +27,32 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def system():
+    """A run of a whole system with such names."""
+    scenario = ensemble.Scenario(
+        duration="6 h",
+        step=1200,
+        seed=1,
+        warm_up="1 h",
+        clocks=[
+            {"name": "E", "count": 24, "orbit": "galileo", "sigma": RAFS},
+            {"name": "時計", "sigma": RAFS},
+        ],
+        links=[{"name": "$l$", "white_phase": 1e-10}],
+        steering=[{"name": "<script>", "source": "時計", "references": [{"link": "$l$"}]}],
+        stations=[
+            {"name": "$s$", "latitude": 80, "longitude": 0, "antennas": 2},
+            {"name": NAMES[0], "latitude": -80, "longitude": 0, "antennas": 2},
+            {"name": NAMES[-1], "latitude": 0, "longitude": 180},
+        ],
+        sync={"every": "1 h", "contact": 600, "stations": "*", "reference": "<script>"},
+        monitor={"threshold": "1 ns"},
+        anomalies=[{"kind": "outage", "clocks": "$s$", "at": "2 h", "duration": "1 h"}],
+    )
+    return ensemble.simulate(scenario)
+
+
+@pytest.fixture(scope="session")
 def comparison(folder):
     return ensemble.timescale(folder, ["mean", "at1"], out=folder.with_name("scales"))
 

@@ -5,6 +5,8 @@ import shutil
 
 import pytest
 
+import ensemble
+
 BROWSERS = "chromium", "chromium-browser", "google-chrome", "chrome"
 QUIET = [
     "--disable-gpu",
@@ -73,6 +75,11 @@ def faults(browser, path):
 @pytest.mark.long
 def test_a_report_has_no_error_request_or_overflow(browser, pages, kind):
     assert faults(browser, pages[kind]) == []
+
+
+@pytest.mark.long
+def test_nor_has_that_of_a_system(browser, system, tmp_path):
+    assert faults(browser, ensemble.write_report(system, tmp_path / "page.html")) == []
 
 
 @pytest.mark.long

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ensemble.analysis.service.breakdown import Breakdown
 from ensemble.analysis.service.fixes import globe, receivers
 from ensemble.analysis.service.integrity import Integrity
 from ensemble.analysis.service.ratios import of_one_run
@@ -26,12 +27,14 @@ from ensemble.scenario.wiring import assigned_slots
 STATISTICS = "mean", "rms", "median", "p95", "max"
 ESTIMATES = "low", "high", "count", "exposure"
 
+MASK = 5.0  # degrees
+
 _SPANS, _CONTACTS_IN_A_SPAN = 100, 4  # a span must outlast a fault, which an upload ends
 
 
 def service(
     run: Run | StrPath,
-    mask: float = 5.0,
+    mask: float = MASK,
     *,
     place: tuple[float, float] | None = None,
     exceed: float | str | None = None,
@@ -51,12 +54,30 @@ def service(
     the further columns low and high at this `level`, and rests on count and exposure.
     """
     run, level = _opened(run), as_probability("level", level)
+    return _table(run, _satellites(run, clocks), _places(place, mask), exceed, level, progress)
+
+
+def service_in_detail(run: Run, names: list[str], level: float) -> tuple[pd.DataFrame, Breakdown]:
+    """`service` of these satellites over the globe, and its errors by place and by age."""
+    places, sync = _places(None, MASK), run.scenario.sync
+    breakdown = Breakdown(len(places), sync.every if sync else run.scenario.duration)
+    return _table(run, names, places, None, level, None, breakdown), breakdown
+
+
+def _table(
+    run: Run,
+    names: list[str],
+    places: Floats,
+    exceed: float | str | None,
+    level: float,
+    progress: Callable[[float], None] | None,
+    breakdown: Breakdown | None = None,
+) -> pd.DataFrame:
     scenario, slots = run.scenario, assigned_slots(run.scenario)
-    names, places = _satellites(run, clocks), _places(place, mask)
     rows = np.flatnonzero(np.isin(scenario.series, names))
     if (samples := run.samples - warm_up_samples(scenario)) < 1:
         raise InputError(f"{run.folder} holds no sample after the warm-up. Run it again.")
-    users = Users(np.array([slots[name] for name in names]), places, samples)
+    users = Users(np.array([slots[name] for name in names]), places, samples, breakdown)
     limit = scenario.monitor.threshold if scenario.monitor else None
     if exceed is not None:
         limit = as_limit("exceed", exceed)

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from ensemble.analysis.service import fixes
+from ensemble.analysis.service.breakdown import Breakdown
 from ensemble.analysis.service.distribution import Distribution
 from ensemble.arrays import Floats
 from ensemble.compiled import map_threads, thread_count
@@ -22,8 +23,10 @@ class Users:
     In a long run the places take turns, so that every sample counts and the work stays bounded.
     """
 
-    def __init__(self, slots: Floats, places: Floats, samples: int) -> None:
-        self._slots, self._places = slots, places
+    def __init__(
+        self, slots: Floats, places: Floats, samples: int, breakdown: Breakdown | None = None
+    ) -> None:
+        self._slots, self._places, self._breakdown = slots, places, breakdown
         self._each = min(max(_FIXES // samples, _FEWEST), len(places))
         self._sizes: dict[str, Distribution] = defaultdict(Distribution)
         self._tried = self._good = 0
@@ -48,6 +51,8 @@ class Users:
                 self._add(found)
         self._sizes["range"].add(np.abs(errors), seen)
         self._sizes["age"].add(ages, seen)
+        if self._breakdown:
+            self._breakdown.add_ranges(errors, ages, seen)
         self._tried += len(time) * self._each
 
     def rows(self) -> dict[str, dict[str, float]]:
@@ -58,6 +63,8 @@ class Users:
         }
 
     def _add(self, found: Floats) -> None:
+        if self._breakdown:
+            self._breakdown.add_fixes(found)
         self._good += int(np.count_nonzero(found[fixes.PDOP] <= _GOOD_PDOP))
         for name, sizes in {
             "hdop": found[fixes.HDOP],

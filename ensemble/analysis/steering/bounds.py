@@ -52,6 +52,17 @@ def bound_blocks(
         done = stop
 
 
+def bulletin_times(run: Run, output: Steering, number: int) -> Iterator[float]:
+    """Yield the times after the warm-up at which a reference's bulletins brought a measurement."""
+    scenario, cadence = run.scenario, output.cadences(run.scenario.step)[number]
+    feed = _Feed(scenario, output, number, _events(run))
+    last = cadence.latest((run.samples - 1) * scenario.step * scenario.log_every)
+    for bulletin in range(max(cadence.latest(scenario.warm_up), 0), last + 1):
+        feed.through(time := bulletin * cadence.published + cadence.latency)
+        if feed.bulletins.release(time) and time > scenario.warm_up:
+            yield time
+
+
 def _events(run: Run) -> pd.DataFrame:
     kinds = pa.array(_KINDS)
     parts = [part.filter(pc.is_in(part["kind"], kinds)) for part in run._store.events()]

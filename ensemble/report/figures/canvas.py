@@ -60,8 +60,8 @@ def coloured(ranked: Sequence[str]) -> dict[str, str]:
     return dict(zip(ranked if few else ranked[:4], COLOURS, strict=False))
 
 
-def legend(ax: Axes, entries: Iterable[Entry]) -> None:
-    """A legend below the axes, where it hides no data and leaves room for a title."""
+def legend(ax: Axes, entries: Iterable[Entry], drop: float = 0.45) -> None:
+    """A legend `drop` inches below the axes, where it hides no data and leaves room for a title."""
     if not (items := list(entries)):
         return
     room = (inches(ax)[0] + 0.9) * 14  # in letters
@@ -70,7 +70,7 @@ def legend(ax: Axes, entries: Iterable[Entry]) -> None:
         lengths = np.array_split([len(text) + 6 for _, text in items], columns)
         if sum(part.max() for part in lengths) <= room:
             break
-    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    below = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     # The texts go in afterwards, since some releases drop a label that starts with "_".
     box = ax.legend(
         [handle for handle, _ in items],

@@ -1,30 +1,97 @@
-"""A steered output's offset against its bound, and its steers."""
+"""A steered output's offset against its bound, with its bulletins and its steers."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from ensemble.arrays import Floats
 from ensemble.report.figures import canvas
+from ensemble.report.figures.canvas import GREY, INK, Entry
 from ensemble.report.figures.states import draw_traces, label_time
 from ensemble.report.traces import Traces
 
+_STEMS = 900
 
-def draw_offset(ax: Axes, offset: Traces, bound: Traces | None, against: str) -> None:
-    """Draw one output's offset, over a band of ± the least rms that any law could have there."""
-    entries = draw_traces(ax, offset, {offset.names[0]: canvas.BLUE})
-    if bound is not None:
-        time, rms = bound.line(0).T
-        band = ax.fill_between(time, -rms, rms, color=canvas.ORANGE, alpha=0.4, linewidth=0)
+
+@dataclass(frozen=True)
+class Steered:
+    """What a loop did. `bound` is the least rms that any law could have at each time.
+
+    `bulletins` holds the times at which they came, `holdovers` rows of (start, end), and `steers`
+    rows of (time, size).
+    """
+
+    offset: Traces
+    against: str
+    bound: Traces | None
+    bulletins: Floats
+    holdovers: Floats
+    steers: Floats
+
+
+def draw_offset(ax: Axes, loop: Steered) -> list[Entry]:
+    """Draw the offset over a band of ± its bound, and mark the bulletins and the holdovers."""
+    entries = draw_traces(ax, loop.offset, {loop.offset.names[0]: canvas.BLUE})
+    if loop.bound is not None:
+        time, rms = loop.bound.line(0).T
+        band = ax.fill_between(time, -rms, rms, color=canvas.ORANGE, alpha=0.35, linewidth=0)
         entries.append((band, "± the bound"))
+    top = ax.get_xaxis_transform()
+    if len(loop.bulletins):
+        level = np.full(len(loop.bulletins), 0.98)
+        (marks,) = ax.plot(loop.bulletins, level, "v", color=INK, ms=4, mew=0, transform=top)
+        entries.append((marks, "bulletin"))
+    if len(loop.holdovers):
+        spans = _joined(loop.holdovers, np.ptp(loop.offset.edges) / _STEMS)
+        bars = [(begin, end - begin) for begin, end in spans]
+        strip = ax.broken_barh(bars, (0, 0.03), facecolors=canvas.VERMILLION, transform=top)
+        entries.append((strip, "holdover"))
+    ax.margins(y=0.1)
     label_time(ax, None)
-    canvas.label(ax.yaxis, f"Offset from {canvas.literal(against)}")
-    canvas.legend(ax, entries)
+    canvas.label(ax.yaxis, f"Offset from {canvas.literal(loop.against, 14)}")
+    return entries
+
+
+def draw_loop(ax: Axes, loop: Steered) -> None:
+    """Draw the offset, and below it each steer at its time."""
+    entries = draw_offset(ax, loop)
+    if not len(loop.steers) or (place := ax.get_subplotspec()) is None:
+        canvas.legend(ax, entries)
+        return
+    grid = place.subgridspec(2, 1, height_ratios=[2.6, 1])
+    ax.set_subplotspec(grid[0])
+    below = canvas.axes(ax.figure.add_subplot(grid[1], sharex=ax))
+    ax.tick_params(labelbottom=False)
+    ax.set_xlabel("")
+    # Steers that would share a pixel share a stem, from the lowest of them to the highest.
+    time, size = loop.steers.T
+    bins = ((time - time[0]) * _STEMS / np.ptp(loop.offset.edges)).astype(int)
+    firsts = np.flatnonzero(np.diff(bins, prepend=-1))
+    low, high = (np.minimum.reduceat(size, firsts), np.maximum.reduceat(size, firsts))
+    width = 0.7 if len(firsts) > 100 else 1.8
+    below.axhline(0, color=GREY, linewidth=0.6)
+    below.vlines(time[firsts], low.clip(max=0), high.clip(min=0), canvas.GREEN, linewidth=width)
+    below.margins(x=0.01)
+    label_time(below, None)
+    canvas.label(below.yaxis, "Steer", "frequency")
+    ax.figure.align_ylabels([ax, below])
+    canvas.legend(below, entries)
+
+
+def _joined(spans: Floats, gap: float) -> Floats:
+    """Spans in order, joined across the gaps that are too short to see."""
+    apart = spans[1:, 0] - spans[:-1, 1] > gap
+    return np.column_stack([spans[np.r_[True, apart], 0], spans[np.r_[apart, True], 1]])
 
 
 def draw_steers(ax: Axes, sizes: Floats) -> None:
     """Draw how often a steer had each size."""
     unit = float(np.abs(sizes).max())  # NumPy cannot part a range this small, if all are alike
-    counts, edges = np.histogram(sizes / unit, 41, (-1, 1))
-    ax.stairs(counts, edges * unit, fill=True, color=canvas.BLUE)
+    bins = min(2 * int(len(sizes) ** 0.5) + 1, 41)
+    counts, edges = np.histogram(sizes / unit, bins, (-1, 1))
+    ax.stairs(counts, edges * unit, fill=True, color=canvas.GREEN, alpha=0.8)
     canvas.label(ax.xaxis, "Steer", "frequency")
-    ax.set(ylabel="Steers", yscale="log", ylim=(0.5, 2 * counts.max()))  # the rare ones matter
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.set_ylabel("Number of steers")

@@ -62,8 +62,13 @@ def least_stable_first(table: pd.DataFrame) -> list[str]:
     return list(above.groupby(table["clock"], sort=False).mean().sort_values(ascending=False).index)
 
 
-def draw_stability(ax: Axes, table: pd.DataFrame, colours: Mapping[str, str]) -> None:
-    """Draw the curves of one statistic: some in colour with intervals, and the rest in grey."""
+def draw_stability(
+    ax: Axes, table: pd.DataFrame, colours: Mapping[str, str], more: Iterable[Entry] = ()
+) -> None:
+    """Draw the curves of one statistic: some in colour with intervals, and the rest in grey.
+
+    `more` are the legend's entries for curves that the caller has drawn.
+    """
     positive = table[table["deviation"] > 0]
     curves = {str(name): rows for name, rows in positive.groupby("clock", sort=False)}
     entries: list[Entry] = [
@@ -76,7 +81,7 @@ def draw_stability(ax: Axes, table: pd.DataFrame, colours: Mapping[str, str]) ->
         entries.append(draw_grey(ax, [rows[["tau", "deviation"]].to_numpy() for rows in others]))
     if "theory" in table:
         entries += _draw_theory(ax, [curves[name] for name in colours if name in curves] + others)
-    finish_sigma_tau(ax, table["stat"].iloc[0], entries)
+    finish_sigma_tau(ax, table["stat"].iloc[0], [*entries, *more])
 
 
 def draw_curve(ax: Axes, rows: pd.DataFrame, colour: str, marker: str) -> Line2D:

@@ -5,27 +5,32 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+from matplotlib.axes import Axes
+
 from ensemble.analysis.stability.deviations import stability
-from ensemble.analysis.steering.bounds import bound_blocks
+from ensemble.analysis.stability.theory import theoretical_deviation
+from ensemble.analysis.steering.bounds import bound_blocks, bulletin_times
 from ensemble.analysis.steering.outputs import followed, offset_blocks, output_errors
-from ensemble.analysis.summary import counted_events
-from ensemble.errors import listing
+from ensemble.arrays import Floats
+from ensemble.model.grid import snap
 from ensemble.records.record import after_warm_up
 from ensemble.records.run import Run
 from ensemble.records.run_tables import counted_from
 from ensemble.report import words
 from ensemble.report.document import Document, Picture, Section, Table, picture, records
 from ensemble.report.figures import canvas
-from ensemble.report.figures.offsets import draw_offset, draw_steers
+from ensemble.report.figures.offsets import Steered, draw_loop, draw_steers
 from ensemble.report.figures.stability import draw_stability
 from ensemble.report.figures.states import draw_states
+from ensemble.report.impact import last_time
 from ensemble.report.traces import run_traces, thin
 from ensemble.report.words import Row
-from ensemble.scenario.anomalies import KINDS
 from ensemble.scenario.loops import Steering
 from ensemble.scenario.scenario import warm_up_samples
 
 _MOST_OUTPUTS, _MOST_SAMPLES, _FEWEST_SAMPLES = 4, 2_000_000, 16
+_MOST_BULLETINS = 60
 
 
 def add_outputs(page: Document, run: Run, names: Collection[str]) -> None:
@@ -36,16 +41,22 @@ def add_outputs(page: Document, run: Run, names: Collection[str]) -> None:
     if outputs := {output.name: output for output in scenario.steering if output.name in names}:
         errors = output_errors(run)
         errors = errors[errors["clock"].isin(outputs)]
-        shown = errors.head(_MOST_OUTPUTS).to_dict("records")
+        system_time = scenario.sync and scenario.sync.reference
+        shown = sorted(errors.to_dict("records"), key=lambda row: row["clock"] != system_time)
+        shown = shown[:_MOST_OUTPUTS]
         for row in shown:
             page.findings.append((row["clock"], _story(run, row)))
             pictures = _pictures(run, outputs[row["clock"]], row)
             page.sections.append(Section(f"The output {row['clock']}", pictures=pictures))
-        figures = {"rms_offset": "Rms offset", "offset_bound": "Bound", "max_abs_offset": "Largest"}
+        first = shown[0]
+        figures = {"rms_offset": f"{first['clock']} from {first['reference']}, rms"}
+        figures["offset_bound"] = "Bound on that rms"
+        if not page.figures:  # else the users' figures lead
+            figures |= {"p95_offset": "95 % within", "max_abs_offset": "Largest offset"}
         page.figures += [
-            (f"{title}, {shown[0]['clock']}", words.time(shown[0][key]))
+            (title, words.time(first[key]))
             for key, title in figures.items()
-            if not math.isnan(shown[0][key])
+            if not math.isnan(first[key])
         ]
         rows = (
             [
@@ -61,13 +72,6 @@ def add_outputs(page: Document, run: Run, names: Collection[str]) -> None:
         if len(errors) > 1:
             listed = Table("Offsets", "", columns, rows, len(errors), labels=2)
             page.sections.append(Section("All outputs", tables=[listed]))
-    clocks = set(scenario.names)
-    if struck := [
-        f"{words.count(count, words.kind_name(kind))} on {name}"
-        for (name, kind), count in sorted(counted_events(run).items())
-        if kind in KINDS and name not in clocks
-    ]:
-        page.findings.append(("Links, scales and outputs", f"They had {listing(struck)}."))
     if scales := [scale.name for scale in scenario.scales if scale.name in names]:
         traces = run_traces(run, "phase", scales, counted_from(scenario))
         draw = partial(draw_states, traces=traces, column="phase", colours=canvas.coloured(scales))
@@ -96,30 +100,99 @@ def _story(run: Run, row: Row) -> str:
     return text
 
 
-def _pictures(run: Run, output: Steering, row: Row) -> list[Picture]:
+def steered(run: Run, output: Steering, row: Row) -> Steered:
+    """What there is to draw of an output after the warm-up. `row` is its row of `output_errors`."""
     scenario, name, target = run.scenario, [output.name], followed(output)
     grid = run.samples - warm_up_samples(scenario), scenario.step * scenario.log_every
     offset = thin(name, ((t, x[None]) for t, x in offset_blocks(run, output, target)), *grid)
-    bound, caption = None, "The nominal models give no bound for this output."
+    bound = None
     if not math.isnan(row["offset_bound"]):
-        bound = thin(
-            name, ((t, v[None] ** 0.5) for t, v in bound_blocks(run, output, target)), *grid
-        )
-        caption = "The best law would stay inside the band for about two thirds of the time."
-    draw = partial(draw_offset, offset=offset, bound=bound, against=row["reference"])
-    pictures = [picture("Offset", caption, draw, 3.8, wide=True)]
+        variances = bound_blocks(run, output, target)
+        bound = thin(name, ((t, v[None] ** 0.5) for t, v in variances), *grid)
+    bulletins = [] if _crowded(run, output) else list(bulletin_times(run, output, output.target))
+    start, end = snap(scenario.warm_up, scenario.step), last_time(run)
+    events = run.events[(run.events["clock"] == output.name) & (run.events["time"] <= end)]
+    lost, regained = (events["time"][events["kind"] == kind] for kind in ("holdover", "recovery"))
+    holdovers = np.column_stack([lost.clip(lower=start), np.r_[regained, end][: len(lost)]])
+    steers = events[(events["kind"] == "steer") & (events["time"] > start)]
+    return Steered(
+        offset,
+        row["reference"],
+        bound,
+        np.array(bulletins),
+        holdovers[holdovers[:, 1] > start],
+        steers[["time", "size"]].to_numpy(),
+    )
 
-    beside = [output.name, output.source, *(each.clock for each in output.references if each.clock)]
-    stop = (warm_up_samples(scenario) + _MOST_SAMPLES) * grid[1]
-    if grid[0] >= _FEWEST_SAMPLES and row["max_abs_phase"]:
-        record = replace(after_warm_up(run.record(beside, stop=stop)), models={})
-        colours = canvas.coloured(list(dict.fromkeys(beside)))
-        curves = partial(draw_stability, table=stability(record), colours=colours)
-        caption = "Against true time, beside its source and any clock that it is steered to."
-        pictures.append(picture("Allan deviation", caption, curves, 4.0))
-    events = run.events
-    own = (events["clock"] == output.name) & (events["kind"] == "steer")
-    if (sizes := events["size"][own & (events["time"] > scenario.warm_up)].to_numpy()).any():
+
+def _crowded(run: Run, output: Steering) -> bool:
+    """Whether too many bulletins were due to mark each."""
+    published = output.cadences(run.scenario.step)[output.target].published
+    return last_time(run) - run.scenario.warm_up > _MOST_BULLETINS * published
+
+
+def _pictures(run: Run, output: Steering, row: Row) -> list[Picture]:
+    loop, caption = steered(run, output, row), "The nominal models give no bound for this output."
+    if loop.bound is not None:
+        caption = "The best law would stay inside the band for about two thirds of the time."
+    if len(loop.bulletins):
+        caption += " A bulletin is marked when it became known."
+    elif _crowded(run, output):
+        caption += " The measurements are published too often to mark."
+    if len(loop.holdovers):
+        caption += " In holdover, the loop steers by its prediction alone."
+    title, height = ("Offset and steers", 4.8) if len(loop.steers) else ("Offset", 3.8)
+    pictures = [picture(title, caption, partial(draw_loop, loop=loop), height, wide=True)]
+    if run.samples - warm_up_samples(run.scenario) >= _FEWEST_SAMPLES and row["max_abs_phase"]:
+        pictures.append(_stability(run, output))
+    if len(loop.steers) >= _FEWEST_SAMPLES:
         caption = "The changes of frequency that the stepper made."
-        pictures.append(picture("Steers", caption, partial(draw_steers, sizes=sizes), 4.0))
+        draw = partial(draw_steers, sizes=loop.steers[:, 1])
+        pictures.append(picture("Sizes of the steers", caption, draw, 4.0))
     return pictures
+
+
+def _stability(run: Run, output: Steering) -> Picture:
+    """The output beside its source and its references."""
+    scenario = run.scenario
+    roles = {each.clock: "reference" for each in output.references if each.clock}
+    roles = {output.name: "output", output.source: "source"} | {
+        name: role for name, role in roles.items() if name != output.source
+    }
+    spacing = scenario.step * scenario.log_every
+    stop = (warm_up_samples(scenario) + _MOST_SAMPLES) * spacing
+    record = replace(after_warm_up(run.record(list(roles), stop=stop)), models={})
+    table = stability(record)
+    labels = {name: f"{name} ({role})" for name, role in roles.items()}
+    table["clock"] = table["clock"].astype(str).map(labels)
+    links = _link_noise(run, output, np.unique(table["tau"]))
+
+    def draw(ax: Axes) -> None:
+        more = [
+            (ax.plot(*curve, style, color=canvas.INK, lw=1)[0], f"{canvas.literal(name)} (link)")
+            for (name, curve), style in zip(links.items(), ("--", ":", "-."), strict=False)
+        ]
+        draw_stability(ax, table, canvas.coloured(list(labels.values())), more)
+
+    caption = "Against true time, with 68 % intervals."
+    if links:
+        caption += " A link's curve is the theory of the noise through which a reference is seen."
+    if stop < last_time(run):
+        caption += f" It covers the first {words.time(_MOST_SAMPLES * spacing)}."
+    return picture("Source, reference and output", caption, draw, 4.0)
+
+
+def _link_noise(run: Run, output: Steering, taus: Floats) -> dict[str, tuple[Floats, Floats]]:
+    """The Allan deviation of each link of an output, from its interval of measurement up."""
+    models, curves = {link.name: link.model for link in run.scenario.links}, {}
+    for reference, cadence in zip(
+        output.references, output.cadences(run.scenario.step), strict=True
+    ):
+        if reference.link and len(longer := taus[taus > cadence.every]):
+            own, model = np.r_[cadence.every, longer], models[reference.link]
+            deviation = theoretical_deviation(
+                model, "oadev", own, cadence.every, span=last_time(run)
+            )
+            if deviation.all():
+                curves[reference.link] = own, deviation
+    return curves

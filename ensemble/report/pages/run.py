@@ -18,6 +18,7 @@ from ensemble.records.references import Reference
 from ensemble.records.run import Run
 from ensemble.records.run_tables import counted_from
 from ensemble.report import impact, words
+from ensemble.report.chain import is_system
 from ensemble.report.document import Document, Picture, Recipe, Section, Table, picture, records
 from ensemble.report.figures import canvas
 from ensemble.report.figures.density import density_of, draw_density
@@ -27,13 +28,14 @@ from ensemble.report.figures.stability import draw_stability
 from ensemble.report.figures.states import MOST_MARKS, MOST_RESETS, draw_states, reset_times
 from ensemble.report.intervals import Intervals
 from ensemble.report.pages import run_findings as findings
+from ensemble.report.pages import system
 from ensemble.report.pages.dynamic import dynamic_picture
 from ensemble.report.pages.outputs import add_outputs
 from ensemble.report.pages.run_findings import LEVEL
 from ensemble.report.traces import run_traces
 from ensemble.report.words import Row
 from ensemble.scenario.scenario import warm_up_samples
-from ensemble.scenario.wiring import subjects
+from ensemble.scenario.wiring import assigned_slots, subjects
 from ensemble.units import SPEED_OF_LIGHT
 
 _CLOSE_UPS, _MOST_KINDS = 6, 3
@@ -61,11 +63,19 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
             f"This run is incomplete. It holds {words.time(impact.last_time(run), 4)} of "
             f"{words.time(run.scenario.duration, 4)}, and the report describes only that part."
         )
+    everything = error_table(run)
+    errors = everything[everything["clock"].isin(names)]
+    fault = None
+    if is_system(run.scenario):
+        page.opening = system.chain_picture(run.scenario)
+        system.add_service(page, run, [name for name in chosen if name in own])
+        fault = system.add_fault(page, run, errors)
+        system.add_free_time(page, run, everything)
     add_outputs(page, run, chosen)
+    system.add_stations(page, run)
+    system.add_other_anomalies(page, run)
     if not names and page.sections:
         return page
-    errors = error_table(run)
-    errors = errors[errors["clock"].isin(names)]
     if doubt := start_doubt(run, errors):
         page.alerts.append(doubt)
     errors = errors.sort_values("max_abs_phase", ascending=False, kind="stable")
@@ -80,8 +90,12 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
     if intervals.scripted:
         text = f"A script added {intervals.scripted}: only that script gives this run again. "
         page.recipe = Recipe(f"{text}It started from the scenario below.", None, recipe.scenario)
-    free = bool(page.figures) and not measured["syncs"].any()  # under outputs, and meant to stray
-    if not free:
+    # Under outputs, clocks that nothing synchronizes are meant to stray.
+    free = (
+        any(each.name in chosen for each in run.scenario.steering) and not measured["syncs"].any()
+    )
+    led = free or not assigned_slots(run.scenario).keys().isdisjoint(names)  # by other figures
+    if not led:
         page.figures += [
             ("Largest error", words.time(measured["max_abs_phase"].iloc[0])),
             ("Rms error", words.time(overall_rms(measured))),
@@ -104,13 +118,19 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
         list(dict.fromkeys([*anomalies.index[:1], *anomalies.index[behind][:1], *anomalies.index]))
     ]
     states = _states(run, names, colours, anomalies, reset_times(resets, names))
-    page.sections.append(Section("The free clocks" if free else "Overview", pictures=states[:1]))
-    if (anomalies["ending"] != "never").any():
-        page.sections.append(_close_ups(run, anomalies, resets, colours))
+    title = "The free clocks" if free else "The clocks" if page.sections else "Overview"
+    page.sections.append(Section(title, pictures=states[:1]))
+    unseen = anomalies["ending"] != "never"
+    if page.opening:  # a system's page has enough to show without those that did nothing
+        unseen &= (anomalies["peak"] > 0) | (anomalies["kind"] == "failure")
+    if fault and fault.cause:  # which has had its close-up
+        unseen &= (anomalies["clock"] != fault.clock) | (anomalies["time"] != fault.cause["time"])
+    if unseen.any():
+        page.sections.append(_close_ups(run, anomalies[unseen], anomalies, resets, colours))
     if not free:
-        _add_prediction(page, intervals, colours)
+        _add_prediction(page, intervals, colours, headline=not led)
     if absences := findings.availability(run, errors):
-        page.findings.append(("Availability", absences))
+        page.findings.append(("Absences" if led else "Availability", absences))
     if states[1:]:
         page.sections.append(Section("The clocks in time", pictures=states[1:]))
     if curves := _stability(run, list(measured["clock"]), colours, anomalies):
@@ -155,11 +175,14 @@ def _states(
 
 
 def _close_ups(
-    run: Run, anomalies: pd.DataFrame, resets: Mapping[str, Floats], colours: Mapping[str, str]
+    run: Run,
+    candidates: pd.DataFrame,
+    anomalies: pd.DataFrame,
+    resets: Mapping[str, Floats],
+    colours: Mapping[str, str],
 ) -> Section:
     # An anomaly that strikes several clocks at once gets one close-up.
-    chosen = anomalies.drop_duplicates(["time", "kind"]).head(_CLOSE_UPS)
-    chosen = chosen[chosen["ending"] != "never"]
+    chosen = candidates.drop_duplicates(["time", "kind"]).head(_CLOSE_UPS)
     pictures = [
         _close_up(run, row, anomalies, resets, colours) for row in chosen.to_dict("records")
     ]
@@ -180,7 +203,8 @@ def _close_up(
     end = later[0] if len(later) else time + row["duration"] + max(impact.last_time(run) / 10, step)
     margin = max(0.3 * (end - time), 12 * step)
     start = max(time - margin, counted_from(run.scenario))
-    traces = run_traces(run, "phase", [clock], start, end + margin, measured=False, bins=300)
+    failed = row["kind"] == "failure"  # and then has no error to show
+    traces = run_traces(run, "phase", [clock], start, end + margin, measured=failed, bins=300)
     story = findings.anomaly_story(row)
     caption = f"{story[0].upper()}{story[1:]}"
     if row["kind"] == "outage":
@@ -199,7 +223,9 @@ def _close_up(
     return picture(title, caption, draw, 3.0, wide=len(anomalies) == 1)
 
 
-def _add_prediction(page: Document, intervals: Intervals, colours: Mapping[str, str]) -> None:
+def _add_prediction(
+    page: Document, intervals: Intervals, colours: Mapping[str, str], headline: bool
+) -> None:
     scenario = intervals.run.scenario
     try:
         coverage = intervals.coverage(LEVEL)
@@ -223,7 +249,8 @@ def _add_prediction(page: Document, intervals: Intervals, colours: Mapping[str, 
         verdict = findings.against_prediction(coverage, not tied, sampled)
         inside, total = coverage["inside"].sum(), len(coverage)
         share = words.percent(inside / total) if total >= 100 else f"{inside} of {total}"
-        page.figures.append((f"Inside the {words.percent(LEVEL)} prediction", share))
+        if headline:
+            page.figures.append((f"Inside the {words.percent(LEVEL)} prediction", share))
     page.findings.append(("Prediction", verdict))
 
     pictures = []
@@ -301,9 +328,9 @@ def _tables(errors: pd.DataFrame, anomalies: pd.DataFrame) -> list[Table]:
             row.clock,
             words.kind_name(row.kind),
             words.moment(row.time),
-            words.event_size(row.kind, row.size),
+            words.ABSENT if row.kind == "failure" else words.event_size(row.kind, row.size),
             words.time(row.duration) if row.duration else words.ABSENT,
-            words.time(row.added),
+            words.time(row.added) if row.added else words.ABSENT,
         ]
         for row in records(anomalies)
     )

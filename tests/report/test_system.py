@@ -1,0 +1,224 @@
+"""The pages of a constellation and of a laboratory."""
+
+import base64
+import html
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ensemble
+from ensemble.analysis.service.fixes import globe
+from ensemble.analysis.service.table import service_in_detail
+from ensemble.report import document
+from ensemble.report.antennas import antenna_table, contacts_of, timetable
+from ensemble.report.faults import chosen_fault
+from ensemble.report.figures import canvas
+from ensemble.report.figures.ground import draw_contacts, draw_fault
+from ensemble.report.figures.offsets import draw_loop
+from ensemble.report.figures.world import draw_world, error_map
+from ensemble.report.intervals import unscheduled_events
+from ensemble.report.pages.outputs import steered
+from ensemble.report.pages.run import run_document
+from ensemble.report.pages.system import chain_picture
+from ensemble.scenario.wiring import assigned_slots
+
+HOUR, DAY, LIGHT = 3600, 86400, 299792458
+QUIET = {"sigma": [0, 0, 0]}
+
+
+def text_of(page):
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", page.partition("<body>")[2])).split())
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    monkeypatch.setattr(document, "_svg", lambda *_: "")
+
+
+@pytest.fixture(scope="module")
+def coasting():
+    """Satellites that each gain 1 ps a second on system time, and are reset every 20 minutes.
+
+    E03 gains 10 ps more from 7260 s on, and so is at 7.2 ns, past the threshold, at 7800 s.
+    """
+    scenario = ensemble.Scenario(
+        duration="3 h",
+        step=60,
+        seed=1,
+        warm_up="1 h",
+        clocks=[
+            {"name": "E", "count": 24, "orbit": "galileo", "initial": [0, 3e-12, 0]} | QUIET,
+            {"name": "REF", "initial": [1e-6, 2e-12, 0]} | QUIET,
+        ],
+        sync={"every": 1200, "reset": "phase", "reference": "REF"},
+        monitor={"threshold": 5.5e-9, "delay": 120, "every": 300},
+        anomalies=[
+            {"kind": "phase_jump", "clocks": "E09", "at": 1300, "size": 1e-7},
+            {"kind": "temporary_frequency_jump", "clocks": "E03"}
+            | {"at": 7260, "size": 1e-11, "duration": 900},
+        ],
+    )
+    return ensemble.simulate(scenario)
+
+
+def test_the_error_against_the_age_is_that_of_the_rate(coasting):
+    names = [name for name in assigned_slots(coasting.scenario) if name != "E03"]
+    table, parts = service_in_detail(coasting, names, 0.95)
+    ages, rows = parts.ages(), table.set_index("quantity")
+    pd.testing.assert_frame_equal(table, ensemble.service(coasting, clocks=names))
+    assert len(ages) == 12 and ages["age"].iloc[0] == 60
+    # A bin holds one age or two, whose rms is a little above their mean.
+    np.testing.assert_allclose(ages["rms"], 1e-12 * LIGHT * ages["age"], rtol=0.025)
+    assert ages["share"] @ ages["rms"] ** 2 == pytest.approx(rows["rms"]["range"] ** 2)
+
+
+def test_each_place_has_the_error_that_the_service_gives_there(coasting):
+    places = service_in_detail(coasting, list(assigned_slots(coasting.scenario)), 0.95)[1].places()
+    for number in places["sum"].idxmax(), 8190:
+        place = tuple(float(angles[number]) for angles in globe())
+        mean = ensemble.service(coasting, place=place).set_index("quantity")["mean"]
+        own = places.loc[number]
+        assert own["sum"] / own["found"] == pytest.approx(mean["horizontal"], abs=1e-12)
+
+
+def test_places_keep_their_errors_when_they_take_turns(coasting, monkeypatch):
+    names = list(assigned_slots(coasting.scenario))
+    whole = error_map(service_in_detail(coasting, names, 0.95)[1].places())
+    monkeypatch.setattr("ensemble.analysis.service.users._FIXES", 400_000)
+    sampled = error_map(service_in_detail(coasting, names, 0.95)[1].places())
+    assert np.corrcoef(whole.ravel(), sampled.ravel())[0, 1] > 0.9
+
+
+def test_the_map_puts_a_place_and_its_station_together():
+    latitude, longitude = globe()
+    near = (np.abs(latitude - 40) < 8) & (np.abs(longitude + 100) < 10)
+    found = 2.0 * (latitude > -60)
+    places = pd.DataFrame({"found": found, "sum": found * np.where(near, 5, 1)})
+    station = ensemble.scenario.Station(name="$A$", latitude=40, longitude=260)
+    draw_world(ax := canvas.axes(None), errors := error_map(places), [station])
+    corners, values = ax.collections[0].get_coordinates(), ax.collections[0].get_array()
+    spot = corners[:-1, :-1][values.reshape(errors.shape).filled(0) > 4].mean(axis=0)
+    np.testing.assert_allclose(spot, ax.lines[0].get_xydata()[0], atol=0.04)
+    assert spot[0] < 0 < spot[1] and np.isnan(errors[:10]).all() and (errors[-10:] == 1).all()
+    assert r"\$A\$" in [text.get_text() for text in ax.texts]
+
+
+def test_a_fault_is_drawn_from_its_onset_to_its_flag(coasting):
+    errors = ensemble.clock_errors(coasting).query("clock != 'REF'")
+    draw_fault(ax := canvas.axes(None), chosen_fault(coasting, errors))
+    error, onset, threshold, alarm = (line.get_xydata() for line in ax.lines)
+    assert np.interp(8400, *error.T) == pytest.approx(1200e-12 + 900e-11)
+    assert (onset[0, 0], threshold[0, 1]) == (7260, 5.5e-9)
+    np.testing.assert_allclose(alarm, [[7800, 600e-12 + 540e-11]])
+    flagged = ax.patches[0].get_window_extent().transformed(ax.transData.inverted())
+    np.testing.assert_allclose(flagged.intervalx, [7920, 8400])
+    assert [line[0, 0] for line in ax.collections[0].get_segments()] == [6000, 7200, 8400, 9600]
+
+
+def test_the_page_gives_the_numbers_of_the_service(coasting, undrawn):
+    page, rows = run_document(coasting, None), ensemble.service(coasting).set_index("quantity")
+    figures, text = dict(page.figures), text_of(page.html())
+    assert figures["Time error, 95\u00a0%"] == f"{rows['p95']['time'] * 1e9:.3g}\u00a0ns"
+    ranges = " ".join(f"{value:.3g}" for value in rows.loc["range", "mean":"max"])
+    for said in (
+        f"Range error (m) {ranges}",
+        "Availability 100 % Unflagged faults 1 ",  # the jump of the warm-up is none
+        "1 lasted until a flag, which took 120 s.",
+        "It raised 1 alarm on E03. None was false.",
+        "The monitor raised an alarm 540 s later, on measuring 6 ns. Users saw the flag 120 s "
+        "later, and a good upload cleared it 480 s later.",
+        "REF is not steered. It was 1.01 µs rms from true time, and 1.02 µs at most.",
+    ):
+        assert said in text
+
+
+def test_an_antennas_contacts_are_those_of_the_events(system):
+    run = system
+    own = run.events.query("kind == 'contact' and clock == '$s$' and size == 2 and time > 3600")
+    contacts = contacts_of(run)
+    antennas = antenna_table(run, contacts)
+    busy = np.minimum(600, 6 * HOUR - own["time"]).sum() / (5 * HOUR)
+    assert antennas.loc[("$s$", 2), ["contacts", "busy"]].tolist() == [
+        len(own),
+        pytest.approx(busy),
+    ]
+    draw_contacts(ax := canvas.axes(None), timetable(run, contacts, antennas))
+    assert [label.get_text() for label in ax.get_yticklabels()][:2] == [r"\$s\$ 1", r"\$s\$ 2"]
+    bars, outage = ([path.get_extents() for path in c.get_paths()] for c in ax.collections[2:4])
+    assert len(own) > 3 and [bar.x0 for bar in bars] == own["time"][own["time"] < 6 * HOUR].tolist()
+    assert [tuple(span.intervalx) for span in outage] == [(2 * HOUR, 3 * HOUR)]
+
+
+def test_a_systems_names_stay_text(system, monkeypatch):
+    opening = chain_picture(system.scenario)
+    for image in opening.narrow, opening.wide:
+        tree = ElementTree.fromstring(base64.b64decode(image.partition(",")[2]))
+        assert not any(element.tag.endswith("script") for element in tree.iter())
+        assert {"<script>", "時計", "$l$"} <= set(tree.itertext())
+    monkeypatch.setattr(document, "_svg", lambda *_: "")
+    page = run_document(system, None).html()
+    rows = ensemble.service(system).set_index("quantity")
+    assert f"Horizontal, 95 % {rows['p95']['horizontal']:.3g} m" in text_of(page)
+    assert "Stations $s$ had an outage." in text_of(page) and "<script" not in page
+
+
+def test_only_a_script_is_taken_for_one(system):
+    fitted = system.scenario.with_changes({"sync.prediction": {"window": 3600, "latency": 1800}})
+    run = ensemble.simulate(fitted)
+    assert (run.events["kind"] == "missed_sync").any() and unscheduled_events(run) is None
+    scripted = ensemble.Simulation(fitted)
+    scripted.clocks["E01"].synchronize()
+    assert unscheduled_events(scripted.run()) == "1 contact"
+
+
+def test_a_loop_is_drawn_with_its_bulletins_holdovers_and_steers(undrawn):
+    reference = {"every": "1 d", "published": "5 d", "latency": "2 d", "link": "sky"}
+    scenario = ensemble.Scenario(
+        duration="30 d",
+        step="1 d",
+        seed=1,
+        warm_up="8 d",
+        clocks=[{"name": "H", "sigma": [1e-12, 0, 0]}],
+        links=[{"name": "sky", "white_phase": 1e-10}],
+        steering=[{"name": "U", "source": "H", "references": [reference]}],
+        anomalies=[{"kind": "missed_bulletin", "clocks": "sky", "at": "15 d"}],
+    )
+    run = ensemble.simulate(scenario)
+    loop = steered(run, scenario.steering[0], ensemble.output_errors(run).iloc[0])
+    draw_loop(ax := canvas.axes(None), loop)
+    offset, bulletins = ax.lines
+    assert (bulletins.get_xdata() / DAY).tolist() == [12, 22, 27]
+    assert (loop.holdovers / DAY).tolist() == [[17, 22]]
+    np.testing.assert_array_equal(offset.get_ydata(), run.select("U", "9 d")["phase"])
+    stems = np.array(ax.figure.axes[1].collections[0].get_segments())
+    steers = run.events.query(f"kind == 'steer' and time > {8 * DAY}")
+    np.testing.assert_array_equal(stems[:, 0, 0], steers["time"])
+    np.testing.assert_array_equal(stems[..., 1].sum(axis=1), steers["size"])
+    assert ("Links", "sky had a missed bulletin.") in run_document(run, "U").findings
+
+
+@pytest.mark.parametrize(
+    ("anomaly", "spares", "said"),
+    [
+        (
+            {"kind": "frequency_jump", "at": 600, "size": 1e-12},
+            0,
+            "came at the very instant of a synchronization. That took it out before",
+        ),
+        ({"kind": "phase_jump", "at": 600, "size": 1e-9}, 0, "1 ns came at the very instant of a"),
+        ({"kind": "drift_jump", "at": 1000, "size": 1e-15}, 0, "came at the very end of the run."),
+        ({"kind": "failure", "at": 500}, 0, "with no spare left the clock retired."),
+        ({"kind": "failure", "at": 500, "every": 300}, 2, "a spare took over at once."),
+    ],
+)
+def test_no_anomaly_is_told_in_zeros(anomaly, spares, said, undrawn):
+    noise = {"sigma": [1e-12, 0, 0]}
+    clock = {"name": "A", "spares": [noise] * spares} | noise
+    scenario = ensemble.Scenario(
+        duration=1000, step=100, seed=1, clocks=[clock], sync={"every": 300}, anomalies=[anomaly]
+    )
+    text = text_of(run_document(ensemble.simulate(scenario), None).html())
+    assert said in text and not re.search(r" 0 s\b| 1 s\b", text.partition("Reproduce")[2])
