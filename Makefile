@@ -5,7 +5,11 @@ BIN = $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 .PHONY: demo test test-long lint benchmark
 
 demo: .venv-demo/ready
-	@.venv-demo/$(BIN)/ensemble run galileo -o outputs/demo --overwrite --report
+	@echo "== The paper's case: a rubidium clock whose frequency jumps between two synchronizations"
+	@.venv-demo/$(BIN)/ensemble run rafs-early-jump -o outputs/demo-clock --overwrite --report
+	@echo
+	@echo "== A closed loop: a laboratory steers its time scale to a late bulletin of UTC"
+	@.venv-demo/$(BIN)/ensemble run utc-k -o outputs/demo-loop --overwrite --report
 
 test: .venv-test/ready
 	.venv-test/$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
