@@ -22,7 +22,8 @@ _PACKAGES = "clock-ensemble", "numba", "numpy", "pandas", "pyarrow", "simpy"
 class FolderKind(NamedTuple):
     """The folders that one command writes. Their JSON manifest, named after it, tells them apart.
 
-    `format_version` is the one that this release writes, and the newest that it reads.
+    `format_version` is the newest that this release reads. A folder is marked with the lowest
+    whose readers get it right: 1, unless its writer gives another among the manifest's fields.
     """
 
     manifest: str
@@ -151,7 +152,7 @@ class OutputFolder:
 
     def mark(self, complete: bool, **fields: Any) -> None:
         """Write the manifest."""
-        manifest = {"format_version": self._kind.format_version, "complete": complete}
+        manifest = {"format_version": 1, "complete": complete}
         text = json.dumps(manifest | fields | {"versions": _versions()}, indent=2)
         write_text(self._manifest, text + "\n")
 

@@ -11,9 +11,15 @@ from ensemble.arrays import Floats
 from ensemble.records.output_folder import FolderKind
 from ensemble.scenario.scenario import Scenario, warm_up_samples
 
-RUN_FOLDER = FolderKind("run.json", format_version=1)
+RUN_FOLDER = FolderKind("run.json", format_version=2)
 PARTS = "states/part-*.parquet"
 EVENT_PARTS = ".events/part-*.parquet"  # until the run ends and they are merged
+# Any other kind makes a run format 2. Format 1's readers would pass over it, and so take a failed
+# clock for a working one. New scenario keys need no such mark, since they refuse those.
+KINDS_OF_FORMAT_1 = {
+    *("phase_jump", "frequency_jump", "drift_jump", "temporary_frequency_jump"),
+    *("variance_increase", "outage", "sync", "missed_sync", "steer", "join", "retire"),
+}
 
 COLUMNS = ("phase", "frequency", "drift", "free_phase")
 # `phase` is not stored. If the engine's `events.probing` was set, it is the error just before a

@@ -17,10 +17,12 @@ from ensemble.records.run_tables import (
     COLUMNS,
     EVENT_PARTS,
     EVENTS_SCHEMA,
+    KINDS_OF_FORMAT_1,
     PARTS,
     RUN_FOLDER,
     STATES_SCHEMA,
     Block,
+    Events,
 )
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.wiring import all_names
@@ -44,7 +46,7 @@ class RunWriter:
         self._threads = min(thread_count(), _MOST_IN_FLIGHT)
         self._pool: ThreadPoolExecutor | None = None
         self._pending: deque[Future[None]] = deque()
-        self._blocks = 0
+        self._blocks, self._version = 0, 1
 
     def close(self, complete: bool) -> None:
         """Write what is pending, and mark the run complete if it is. It may be called again."""
@@ -54,7 +56,7 @@ class RunWriter:
             if complete:
                 self._settle(0)
                 self._merge_events()
-                self._folder.finish()
+                self._folder.finish(format_version=self._version)
             else:
                 with contextlib.suppress(OSError):  # the first failure is the one to report
                     self._settle(0)
@@ -87,12 +89,20 @@ class RunWriter:
     def write(self, block: Block) -> None:
         """Take a block, whose arrays must not change afterwards."""
         pool = self.open()
+        self._raise_version(block.events)
         self._settle(self._threads - 1)
         before = self._pending[-1] if self._pending else None
         self._pending.append(pool.submit(self._write, block, f"{self._blocks:08d}", before))
         self._blocks += 1
         if self._threads == 1:
             self._settle(0)
+
+    def _raise_version(self, events: Events) -> None:
+        """Before the block is written, since an incomplete run can be read too."""
+        new = [code for code, kind in enumerate(events.kinds) if kind not in KINDS_OF_FORMAT_1]
+        if self._version == 1 and np.isin(events.rows["kind"], new).any():
+            self._version = 2
+            self._folder.mark(complete=False, format_version=self._version)
 
     def _settle(self, most: int) -> None:
         while len(self._pending) > most:

@@ -4,21 +4,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
+from same_numbers import assert_same_numbers
 
 import ensemble
 from ensemble import Scenario, load_run, load_study, load_timescale, simulate
 
 STORED = Path(__file__).with_name("format-1")
-
-
-def assert_same_numbers(stored, again):
-    """Each column within 1e-9 of its largest value, since a phase passes through zero."""
-    for name in stored:
-        numeric = stored[name].dtype == np.float64
-        scale = np.nan_to_num(stored[name].abs().max()) if numeric else 0
-        pd.testing.assert_series_equal(stored[name], again[name], rtol=1e-9, atol=1e-9 * scale)
 
 
 @pytest.mark.parametrize(

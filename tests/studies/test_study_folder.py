@@ -166,7 +166,7 @@ def test_folders_that_are_not_for_this_study_are_refused(go, trio, tmp_path):
         load_study(tmp_path / "run")
     with pytest.raises(InputError, match="Another command is writing"):
         go(progress=lambda _: go())
-    for text, message in ('{"format_version": 2}', "version 2"), ('{"format_version": 1}', "runs"):
+    for text, message in ('{"format_version": 3}', "version 3"), ('{"format_version": 1}', "runs"):
         (tmp_path / "study.json").write_text(text)
         for action in go, lambda: load_study(tmp_path):
             with pytest.raises(InputError, match=message):

@@ -19,9 +19,10 @@ from ensemble.studies.rare.episodes import Tilt
 from ensemble.studies.running.batch import Batch
 from ensemble.studies.storing.store import FILES, Saved, Store
 
-STUDY_FOLDER = FolderKind("study.json", format_version=1)
+STUDY_FOLDER = FolderKind("study.json", format_version=2)
 TABLES = "summary", "clocks", "bands", "constellation", "metrics"
 
+_RARE = "way of sampling (rare)"
 _RESULTS = "report.html", *(f"{name}.parquet" for name in TABLES)
 _OWN = "scenario.toml", "variants/variant-*.toml", *_RESULTS, *FILES
 
@@ -86,7 +87,7 @@ def made_of(variants: list[Variant], questions: Questions) -> dict[str, str]:
         "release of clock-ensemble": version("clock-ensemble"),
     }
     if questions.rare:
-        parts["way of sampling (rare)"] = True
+        parts[_RARE] = True
     if questions.algorithms:
         parts["measurement noise"] = questions.noise
     if questions.detectors:
@@ -103,6 +104,8 @@ class StudyFolder:
         self._path, self._manifest = path, manifest
         self._overwrite, self._has_code = overwrite, has_code
         self._fields = manifest.model_dump(exclude={"complete"}, exclude_defaults=True)
+        if _RARE in manifest.made_of:  # format 1's readers would take its runs for plain ones
+            self._fields["format_version"] = 2
         # `resumes` decides what may be replaced.
         self._output = OutputFolder(path, STUDY_FOLDER, _OWN, overwrite=True)
         self.store = Store(path, manifest.identity)

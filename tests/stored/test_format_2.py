@@ -1,0 +1,107 @@
+"""What the release of format 2 stored opens whole, and repeats from its seed up to rounding.
+
+That release marks a folder as format 1 wherever format 1's readers get it right or refuse it.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from same_numbers import assert_same_numbers
+
+import ensemble
+from ensemble import Scenario, Simulation, load_run, load_study, load_timescale, simulate
+from ensemble.scenario.values import Table
+
+STORED = Path(__file__).with_name("format-2")
+
+pytestmark = pytest.mark.filterwarnings("ignore:The start dominates")
+
+
+def version(manifest):
+    return json.loads(manifest.read_text("utf-8"))["format_version"]
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [("laboratory", 11 * 49), ("constellation", 10 * 49), ("borrowed", 2 * 25), ("twin", 2 * 29)],
+)
+def test_a_run_opens_whole_and_repeats(name, rows):
+    stored = load_run(STORED / name)
+    assert len(stored.states) == rows
+    written = Scenario.load(STORED / f"{name}.toml", {"log_every": stored.scenario.log_every})
+    for again in simulate(stored.scenario), simulate(written):
+        assert_same_numbers(stored.states, again.states)
+        assert_same_numbers(stored.events, again.events)
+        assert (np.isnan(stored.record().phase) == np.isnan(again.record().phase)).all()
+
+
+def test_a_study_of_a_system_opens_whole_replays_and_can_be_extended(tmp_path):
+    stored = load_study(STORED / "study")
+    assert len(stored.runs) == 3 * 2
+    [(_, replayed)] = stored.replay(1).blocks(clocks="G01", start="12 h", relative=True)
+    np.testing.assert_allclose(replayed.item(), stored.select(0, 1)["final_phase"].iloc[1], 1e-9)
+    same = {"exceed": stored.exceed, "clocks": ["E01", "G01"], "workers": 1}
+    again = ensemble.study(stored.scenario, 3, **same)
+    for table in "runs", "summary", "clocks", "bands", "constellation", "metrics":
+        assert_same_numbers(getattr(stored, table), getattr(again, table))
+    folder = shutil.copytree(STORED / "study", tmp_path / "study")
+    longer = ensemble.study(stored.scenario, 4, out=folder, **same)
+    assert len(longer.runs) == 4 * 2
+    assert_same_numbers(stored.select(0, 2), longer.select(0, 2))
+
+
+def test_time_scales_open_whole_and_their_clocks_repeat():
+    stored = load_timescale(STORED / "timescale")
+    assert list(stored.scale["algorithm"].unique()) == [
+        "mean",
+        "multiscale",
+        "smoother",
+        "at1(cap=1)",
+    ]
+    assert len(stored.weights) == 4 * len(stored.scale) == 4 * 4 * 41
+    assert len(stored.clocks) == 4 * (4 * 41 - 3)  # one clock misses three epochs
+    assert stored.warm_up == 120
+    assert stored.record("multiscale").phase.shape == (4, 41)
+    # The mean, since a later release may mend the other algorithms.
+    again = ensemble.timescale(simulate(stored.scenario), "mean", steps=False)
+    np.testing.assert_allclose(again.scale["phase"], stored.scale["phase"][:41], atol=1e-18)
+
+
+@pytest.mark.parametrize(
+    ("act", "expected"),
+    [
+        (lambda clock: clock.steer(1e-12), 1),
+        (lambda clock: clock.shift(1e-9), 2),
+        (lambda clock: clock.inject("failure"), 2),
+    ],
+)
+def test_a_run_is_format_2_only_with_an_event_that_format_1_lacks(act, expected, tmp_path):
+    simulation = Simulation(STORED.with_name("format-1") / "run", out=tmp_path / "run")
+    act(simulation.clocks[simulation.scenario.names[0]])
+    assert version(simulation.run().folder / "run.json") == expected
+
+
+def test_every_scenario_key_is_in_a_stored_scenario():
+    def tables(value):
+        if isinstance(value, Table):
+            yield value
+            value = tuple(dict(value).values())
+        for part in value if isinstance(value, tuple) else ():
+            yield from tables(part)
+
+    def kinds(base):
+        return [each for kind in base.__subclasses__() for each in (kind, *kinds(kind))]
+
+    def first(kind, key):
+        """A key of a base class need be stored for only one of its tables."""
+        return [each.__name__ for each in kind.mro() if key in getattr(each, "model_fields", ())][
+            -1
+        ]
+
+    scenarios = tuple(map(Scenario.load, STORED.parent.glob("format-*/*.toml")))
+    stored = {(first(type(t), key), key) for t in tables(scenarios) for key in t.model_fields_set}
+    known = {(first(kind, key), key) for kind in kinds(Table) for key in kind.model_fields}
+    assert known - stored == set()
