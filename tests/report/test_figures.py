@@ -272,7 +272,7 @@ def test_a_twin_stands_beside_its_clock(data_file):
 
 def test_time_scales_stand_against_the_envelope(comparison):
     ax = report.plot_timescales(comparison.folder)
-    assert legend(ax) == ["mean", "at1", "best clock", "envelope"]
+    assert legend(ax) == [*comparison.scores["algorithm"], "best clock", "envelope"]
     assert drawn(ax, 60, 5e-12 / 60**0.5) and drawn(ax, 60, 5e-12 / (5 * 60) ** 0.5)
     assert set(points(report.plot_weights(comparison, "mean"))[:, 1]) == {0.2}
 

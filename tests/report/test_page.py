@@ -113,7 +113,7 @@ def test_real_data_names_its_worst_clock_and_its_jump(pages):
 
 def test_a_comparison_tells_what_the_jump_did_to_the_mean(pages):
     # 1e-12 for 6020 s, from 100 s to the hundredth epoch after it shows, in one clock of five.
-    assert "had moved it by 1.2 ns after 6000 s" in text_of(pages["timescale"])
+    assert re.search(r"jump of \S+ mean 100 s 4 ps 1.2 ns", text_of(pages["timescale"]))
 
 
 def test_the_command_on_a_studys_page_repeats_it(pages, study, cli, tmp_path):

@@ -1,12 +1,15 @@
 """Time scales against the envelope, and the weights that they gave their clocks."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 
 from ensemble.arrays import Floats
 from ensemble.errors import InputError, suggest
@@ -20,40 +23,81 @@ from ensemble.report.saved_results import opened
 from ensemble.report.traces import Traces, thin
 from ensemble.timescales.folder import load_timescale
 from ensemble.timescales.result import Comparison
+from ensemble.timescales.scores import geometric_mean
+
+FAR_BEHIND = 3.0  # times the best scale's Allan deviation, on average over tau
 
 
 def plot_timescales(comparison: Comparison | StrPath, *, ax: Axes | None = None) -> Axes:
     """Draw the Allan deviation of each scale, beside the best clock and the envelope.
 
     `comparison` is what `ensemble.timescale` returns, or its folder. The envelope is what the best
-    fixed weights would give at each tau.
+    fixed weights would give at each tau. The most stable scale comes first. One that is over three
+    times less stable is grey, and does not set the range.
     """
     result, ax = _loaded(comparison), canvas.axes(ax, 4.6)
-    table = result.stability
-    entries: list[Entry] = []
-    for name, (colour, marker) in zip(algorithms_of(result), canvas.styles(), strict=False):
-        rows = table[(table["algorithm"] == name) & (table["deviation"] > 0)]
-        if len(rows):
-            entries.append((draw_curve(ax, rows, colour, marker), canvas.literal(name)))
-    limits = table.drop_duplicates("tau").sort_values("tau")
-    for column, colour, dashes in ("best_clock", GREY, "-."), ("envelope", INK, "--"):
-        if len(rows := limits[limits[column] > 0]):
-            (line,) = ax.plot(rows["tau"], rows[column], dashes, color=colour, lw=1.4, zorder=3)
-            entries.append((line, column.replace("_", " ")))
-    finish_sigma_tau(ax, "oadev", entries)
+    limits = {"best_clock": ("best clock", GREY, "-."), "envelope": ("envelope", INK, "--")}
+    _draw_deviations(ax, result, result.stability, limits)
     return ax
 
 
 def draw_split_half(ax: Axes, result: Comparison) -> None:
     """Draw each scale's split-half deviation, beside the best clock."""
-    table, entries = result.stability, list[Entry]()
-    for name, (colour, marker) in zip(algorithms_of(result), canvas.styles(), strict=False):
-        if len(rows := table[(table["algorithm"] == name) & (table["split_half"] > 0)]):
-            (line,) = ax.plot(rows["tau"], rows["split_half"], color=colour, marker=marker, ms=4)
+    table = result.stability[["algorithm", "tau", "split_best_clock"]]
+    table = table.assign(deviation=result.stability["split_half"])
+    _draw_deviations(ax, result, table, {"split_best_clock": ("best clock", GREY, "-.")})
+
+
+def _draw_deviations(
+    ax: Axes, result: Comparison, table: pd.DataFrame, limits: Mapping[str, tuple[str, str, str]]
+) -> None:
+    """`limits` gives the name, colour and dashes of further columns."""
+    curves = dict(list(table[table["deviation"] > 0].groupby("algorithm", observed=True)))
+    leading, entries = contenders(result), list[Entry]()
+    for place, (name, style) in enumerate(zip(leading, styles(), strict=False)):
+        if name in curves:
+            line = draw_curve(ax, curves[name], *style)
+            line.set_zorder(2.9 - place / len(leading) / 2)
             entries.append((line, canvas.literal(name)))
-    best = table[table["split_best_clock"] > 0].drop_duplicates("tau").sort_values("tau")
-    (line,) = ax.plot(best["tau"], best["split_best_clock"], "-.", color=GREY, lw=1.4, zorder=3)
-    finish_sigma_tau(ax, "oadev", [*entries, (line, "best clock")])
+    by_tau, bounds = table.drop_duplicates("tau").sort_values("tau"), list[Entry]()
+    for column, (label, colour, dashes) in limits.items():
+        if len(rows := by_tau[by_tau[column] > 0]):
+            (line,) = ax.plot(rows["tau"], rows[column], dashes, color=colour, lw=1.4, zorder=3)
+            bounds.append((line, label))
+    top = ax.dataLim.y1 if entries or bounds else np.inf
+    for name in result.scores["algorithm"]:
+        if name in curves and name not in leading:
+            tau, deviation = curves[name]["tau"], curves[name]["deviation"]
+            line = Line2D(tau, deviation, color=GREY, lw=0.8, marker=".", ms=3)
+            ax.add_artist(line)  # which, unlike `plot`, leaves the range alone
+            above = " (above the range)" * bool(deviation.min() > top)
+            entries.append((line, canvas.literal(name) + above))
+    finish_sigma_tau(ax, "oadev", entries + bounds)
+
+
+def contenders(result: Comparison) -> list[str]:
+    """The scales that are not far behind the most stable, in the order of their rank."""
+    lag = behind(result)
+    return list(lag.index[~(lag > FAR_BEHIND)])
+
+
+def behind(result: Comparison) -> "pd.Series[float]":
+    """For each scale by rank, the score that ranks it, over that of the first."""
+    scores = result.scores.set_index("algorithm")
+    if "split_half" in scores and scores["split_half"].notna().all():
+        level = scores["split_half"]
+    elif scores["vs_envelope"].notna().any():
+        level = scores["vs_envelope"]
+    else:
+        deviations = result.stability.groupby("algorithm", observed=True)["deviation"]
+        level = deviations.apply(geometric_mean).reindex(scores.index)
+    return level / float(level.iloc[0])
+
+
+def styles() -> Iterator[tuple[str, str]]:
+    """The colour and the marker of each scale by rank. The seventh must not pass for the first."""
+    colours = itertools.cycle([*canvas.COLOURS, "#7A5C3E", "#5E4FA2"])
+    return zip(colours, (marker for _, marker in canvas.styles()), strict=False)
 
 
 def plot_weights(
@@ -74,11 +118,6 @@ def plot_weights(
     ax = canvas.axes(ax, weights_height(found[1]))
     draw_weights(ax, *found)
     return ax
-
-
-def algorithms_of(result: Comparison) -> list[str]:
-    """The algorithms in the order given, which sets their colours."""
-    return list(result.scale["algorithm"].unique())
 
 
 def weights_of(result: Comparison, algorithms: Sequence[str]) -> Iterator[tuple[str, Traces]]:

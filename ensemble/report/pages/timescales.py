@@ -3,7 +3,7 @@
 import itertools
 import math
 import shlex
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -26,10 +26,12 @@ from ensemble.report.document import (
 from ensemble.report.figures import canvas
 from ensemble.report.figures.states import draw_traces
 from ensemble.report.figures.timescales import (
-    algorithms_of,
+    behind,
+    contenders,
     draw_split_half,
     draw_weights,
     plot_timescales,
+    styles,
     weights_height,
     weights_of,
 )
@@ -38,14 +40,15 @@ from ensemble.report.words import Row
 from ensemble.timescales.result import Comparison
 from ensemble.timescales.scores import time_error
 
-_CLOSE_UPS, _MOST_WEIGHTS = 4, 2
+_CLOSE_UPS, _MOST_WEIGHTS, _MOST_COLOURS, _RUNNERS_UP = 4, 2, 8, 2
+_NOTABLE = 1.1  # times an event's effect on the best scale, from which that on a rival is told
 
 
 def timescales_document(result: Comparison) -> Document:
-    """Which scale was the most stable, and what the anomalies did to each."""
-    names, scores = algorithms_of(result), result.scores
+    """Which scale was the most stable, and what the anomalies did to it and to its rivals."""
+    names, leading = list(result.scores["algorithm"]), contenders(result)
+    scores = result.scores[result.scores["algorithm"].isin(leading)]
     time = np.unique(result.scale["time"])
-    phases = result.scale["phase"].to_numpy().reshape(len(names), len(time))
     summary = (
         f"{words.count(len(names), 'algorithm')} on the same clocks over "
         f"{words.time(time[-1] - time[0], 4)}, with an epoch every "
@@ -73,50 +76,88 @@ def timescales_document(result: Comparison) -> Document:
         ("Against the best clock", _ratio(best["vs_best_clock"])),
     ]
     stability = "Against the reference" if halved else "Stability"
-    page.findings += [(stability, _stability(scores)), ("Time error", _time_error(scores))]
+    page.findings += [(stability, _stability(scores)), ("Time error", _time_error(result, scores))]
 
-    colours = dict(zip(names, canvas.COLOURS, strict=False))
+    given = list(result.scale["algorithm"].unique())
+    phases = result.scale["phase"].to_numpy().reshape(len(names), len(time))
+    phases = phases[[given.index(name) for name in leading]]
+    page.sections.append(Section("The scales", pictures=_overview(result, time, phases, halved)))
+
+    steps = _ranked_steps(result, leading)
+    if len(own := steps[steps["algorithm"].isin(leading)]):
+        page.findings.append(("Anomalies", _anomalies(own, result.horizon)))
+        incidents = itertools.islice(own.groupby(["time", "kind"], sort=False), _CLOSE_UPS)
+        pictures = [_close_up(rows, leading, time, phases, result.horizon) for _, rows in incidents]
+        text = (
+            "Each scale less its phase and its rate just before, so a line holds the scale's noise "
+            "too. The numbers are the event's effect alone."
+        )
+        page.sections.append(Section("The anomalies that mattered", text, pictures))
+    if len(leading) < len(names):
+        page.findings.append(("Far behind", _far_behind(result, leading, steps)))
+    if pictures := _weights(result, leading):
+        page.sections.append(Section("Weights", pictures=pictures))
+    page.sections.append(Section("Tables", tables=_tables(result, steps)))
+    return page
+
+
+def _overview(result: Comparison, time: Floats, phases: Floats, halved: bool) -> list[Picture]:
     counted = time > (result.warm_up * (1 + ROUNDING) or -math.inf)
-    breaks = np.isin(time[counted], result.breaks)
-    since = np.array([time_error(phase, breaks) for phase in phases[:, counted]])
-    errors = thin(names, [(time[counted], since)], len(breaks), time[1] - time[0])
-    caption = "With 68 % intervals. The envelope is what the best fixed weights give at each τ."
+    time, breaks = time[counted], np.isin(time[counted], result.breaks)
+    errors = np.array([time_error(phase, breaks) for phase in phases[:, counted]])
+    caption = f"Each scale against {result.reference}, from its first value on."
+    caption += " It starts from zero again at each break." * bool(result.breaks)
+    if result.reference != "true time":  # real clocks' rates would hide all else
+        caption = f"Each scale against {result.reference}, less its own straight line"
+        caption += " between breaks." if result.breaks else "."
+        for span in np.split(np.arange(len(time)), np.flatnonzero(breaks)):
+            errors[:, span] -= _lines(time[span], errors[:, span], time[span])
+    traces = thin(contenders(result), [(time, errors)], len(time), time[1] - time[0])
+    about = "With 68 % intervals. The envelope is what the best fixed weights give at each τ."
+    draw = partial(_draw_scales, traces=traces)
     pictures = [
-        picture("Stability", caption, lambda ax: plot_timescales(result, ax=ax), 4.5),
-        picture(
-            "Time error",
-            f"Each scale against {result.reference}, from its first value on."
-            + " It starts from zero again at each break." * bool(result.breaks),
-            partial(_draw_scales, traces=errors, colours=colours),
-            4.5,
-        ),
+        picture("Stability", about, lambda ax: plot_timescales(result, ax=ax), 4.5),
+        picture("Time error", caption, draw, 3.6 if halved else 4.5, wide=halved),
     ]
     if halved:
         caption = (
             "Each algorithm ran on two halves of the clocks. This is half of the deviation between "
             "the two scales: it holds no reference, and nothing else that all clocks share."
         )
-        draw = partial(draw_split_half, result=result)
-        pictures.insert(0, picture("Split-half stability", caption, draw, 4.5))
-    page.sections.append(Section("The scales", pictures=pictures))
+        halves = partial(draw_split_half, result=result)
+        pictures.insert(0, picture("Split-half stability", caption, halves, 4.5))
+    return pictures
 
+
+def _lines(time: Floats, phases: Floats, at: Floats) -> Floats:
+    """The line that fits each row best, at these times. It is zero for a row with under two."""
+    lines = np.zeros((len(phases), len(at)))
+    for line, phase in zip(lines, phases, strict=True):
+        if (known := ~np.isnan(phase)).sum() > 1:
+            line[:] = np.polynomial.Polynomial.fit(time[known], phase[known], 1)(at)
+    return lines
+
+
+def _ranked_steps(result: Comparison, leading: list[str]) -> pd.DataFrame:
+    """The steps, event by event and by rank within each. The scales far behind come last.
+
+    The events are in the order of their effect on the best scale, but that which moved any of its
+    rivals most is at least second.
+    """
     steps = result.steps.assign(effect=result.steps[["step", "later"]].abs().max(axis=1))
     steps = steps.sort_values("effect", ascending=False, kind="stable").dropna(subset="effect")
     steps = steps.drop_duplicates(["algorithm", "time", "kind"])
-    if len(steps):
-        page.findings.append(("Anomalies", _anomalies(steps, result.horizon)))
-        incidents = itertools.islice(steps.groupby(["time", "kind"], sort=False), _CLOSE_UPS)
-        pictures = [
-            _close_up(rows, names, time, phases, colours, result.horizon) for _, rows in incidents
-        ]
-        text = (
-            "Each scale against its value just before. The events that moved one most come first."
+    events = pd.Series(list(zip(steps["time"], steps["kind"], strict=True)), steps.index, object)
+    lags = ~steps["algorithm"].isin(leading)
+    of_best = list(events[steps["algorithm"] == leading[0]])
+    order = dict.fromkeys([*of_best[:1], *events[~lags][:1], *of_best, *events])
+    places = {event: place for place, event in enumerate(order)}
+    ranks = {name: rank for rank, name in enumerate(result.scores["algorithm"])}
+    return steps.iloc[
+        np.lexsort(
+            ([ranks[name] for name in steps["algorithm"]], [places[e] for e in events], lags)
         )
-        page.sections.append(Section("The anomalies that mattered", text, pictures))
-    if pictures := _weights(result):
-        page.sections.append(Section("Weights", pictures=pictures))
-    page.sections.append(Section("Tables", tables=_tables(result, steps)))
-    return page
+    ]
 
 
 def _recipe(result: Comparison) -> Recipe:
@@ -145,7 +186,7 @@ def _recipe(result: Comparison) -> Recipe:
 def _ratio(value: float) -> str:
     if math.isnan(value):
         return words.ABSENT
-    return f"{value:.2f}×" if 0.1 <= value < 100 else f"{words.number(value)}×"
+    return f"{value:.2f}×" if 0.1 <= value < 10 else f"{words.number(value, 2 + (value > 1))}×"
 
 
 def _name(row: Row) -> str:
@@ -153,72 +194,99 @@ def _name(row: Row) -> str:
     return f"“{row['algorithm']}”"
 
 
+def _ratios(rows: Sequence[Row], column: str) -> str:
+    """The scores of the next few scales."""
+    told = [f"{_name(row)} ({_ratio(row[column])})" for row in rows[:_RUNNERS_UP]]
+    return f" Next come{'s' * (len(told) == 1)} {words.series(told)}." if told else ""
+
+
 def _split_half(scores: pd.DataFrame) -> str:
     rows = scores.dropna(subset="split_half").sort_values("split_half").to_dict("records")
-    text = (
+    return (
         f"Two halves of the clocks, held against each other, put {_name(rows[0])} at "
         f"{_ratio(rows[0]['split_half'])} the Allan deviation of the best clock, on average over τ."
+        f"{_ratios(rows[1:], 'split_half')}"
     )
-    if len(rows) > 1:
-        text += f" {_name(rows[-1])} comes last, at {_ratio(rows[-1]['split_half'])}."
-    return text
 
 
 def _stability(scores: pd.DataFrame) -> str:
-    known = scores.dropna(subset="vs_envelope").sort_values("vs_envelope").to_dict("records")
+    known = scores.dropna(subset="vs_envelope").to_dict("records")
     if not known:
         first = [_name(row) for row in scores[scores["rank"] == 1].to_dict("records")]
         return (
             "A clock shows no noise, so there is no envelope. The lowest Allan deviation, on "
             f"average over τ, is that of {words.series(first)}."
         )
-    best, last = known[0], known[-1]
+    best, *others = known
+    others.sort(key=lambda row: row["vs_envelope"])
     text = (
-        f"{_name(best)} {'is the most stable, with' if len(known) > 1 else 'has'} an Allan "
-        f"deviation of {_ratio(best['vs_envelope'])} the envelope on average over τ, and "
-        f"{_ratio(best['worst_vs_envelope'])} at worst."
+        f"{_name(best)} has an Allan deviation of {_ratio(best['vs_envelope'])} the envelope on "
+        f"average over τ, and {_ratio(best['worst_vs_envelope'])} at worst."
     )
-    if len(known) > 1:
-        better = sum(row["vs_best_clock"] < 1 for row in known)
+    if not others:
+        return text
+    if (rival := others[0])["vs_envelope"] < best["vs_envelope"]:
+        text += f" By this score {_name(rival)} leads, at {_ratio(rival['vs_envelope'])}."
+    else:
+        text += _ratios(others, "vs_envelope")
+    better = sum(row["vs_best_clock"] < 1 for row in known)
+    some = "Each" if better == len(known) else better or "None"
+    return f"{text} {some} of the {len(known)} leading scales beat the best clock on average."
+
+
+def _time_error(result: Comparison, scores: pd.DataFrame) -> str:
+    best, *others = scores.to_dict("records")
+    text = f"{_name(best)} stayed within {words.time(best['max_error'])} of its start."
+    others.sort(key=lambda row: row["max_error"])
+    ends = [
+        f"{words.time(row['max_error'])} ({_name(row)})" for row in others[:1] + others[1:][-1:]
+    ]
+    if ends:
+        text += f" Its rival{'s' * (len(ends) > 1)} strayed by {' to '.join(ends)}."
+    if result.reference != "true time":
+        text += " That includes each scale's rate against the reference, which steering removes."
+    return text
+
+
+def _far_behind(result: Comparison, leading: list[str], steps: pd.DataFrame) -> str:
+    lags, told = behind(result).drop(leading), []
+    for name, lag in lags.head(_RUNNERS_UP).items():
+        told.append(f"“{name}” has {_ratio(lag)} the Allan deviation of “{leading[0]}”")
+        if len(own := steps[steps["algorithm"] == name]):
+            told[-1] += f", and an event moved it by {words.time(own['effect'].max())}"
+    rest = f"all {len(lags)} such scales" if len(lags) > 1 else "it"
+    return f"{'. '.join(told)}. The tables hold {rest}, and the figures keep to the others' range."
+
+
+def _event(row: Row, timed: bool = True) -> str:
+    """An event of the steps table, as words."""
+    others = f" and {words.count(row['together'] - 1, 'other clock')}" * (row["together"] > 1)
+    kind = {"join": "arrival", "retire": "retirement"}.get(row["kind"]) or row["kind"]
+    when = f" at {words.moment(row['time'])}" * timed
+    return f"{words.kind_name(kind)} of {row['clock']}{others}{when}"
+
+
+def _moved(row: Row, horizon: float) -> str:
+    at_once = f"by {words.time(row['step'])} at once"
+    later = f"by {words.time(row['later'])} after {words.time(horizon)}"
+    moves = [text for text, key in ((at_once, "step"), (later, "later")) if abs(row[key]) > 0]
+    return f"{_name(row)} {', and '.join(moves) or 'not at all'}"
+
+
+def _anomalies(steps: pd.DataFrame, horizon: float) -> str:
+    first, worst = steps.iloc[0].to_dict(), steps.nlargest(1, "effect").iloc[0].to_dict()
+    text = f"The {_event(first)} mattered most: it moved {_moved(first, horizon)}."
+    if worst["effect"] > _NOTABLE * first["effect"]:
         text += (
-            f" {_name(last)} comes last, at {_ratio(last['vs_envelope'])}. On average, {better} of "
-            f"the {len(known)} scales beat the best single clock."
+            f" Of its rivals, {_name(worst)} was moved most: by {words.time(worst['effect'])}, "
+            f"through the {_event(worst)}."
         )
     return text
 
 
-def _time_error(scores: pd.DataFrame) -> str:
-    rows = scores.sort_values("max_error").to_dict("records")
-    text = f"{_name(rows[0])} stayed within {words.time(rows[0]['max_error'])} of its start"
-    if len(rows) == 1:
-        return f"{text}."
-    return f"{text}, and {_name(rows[-1])} strayed most: {words.time(rows[-1]['max_error'])}."
-
-
-def _event(row: Row) -> str:
-    """An event of the steps table, as words."""
-    others = f" and {words.count(row['together'] - 1, 'other clock')}" * (row["together"] > 1)
-    kind = {"join": "arrival", "retire": "retirement"}.get(row["kind"]) or row["kind"]
-    return f"{words.kind_name(kind)} of {row['clock']}{others} at {words.moment(row['time'])}"
-
-
-def _anomalies(steps: pd.DataFrame, horizon: float) -> str:
-    worst = steps.drop_duplicates("algorithm").to_dict("records")
-    first, last = worst[0], worst[-1]
-    text = (
-        f"The {_event(first)} did the most harm: it stepped {_name(first)} by "
-        f"{words.time(first['step'])}, and had moved it by {words.time(first['later'])} after "
-        f"{words.time(horizon)}."
-    )
-    if len(worst) > 1:
-        text += f" No event moved {_name(last)} by more than {words.time(last['effect'])}."
-    return text
-
-
-def _draw_scales(
-    ax: Axes, traces: Traces, colours: Mapping[str, str], event: float | None = None
-) -> None:
-    entries = draw_traces(ax, traces, colours, "scale")
+def _draw_scales(ax: Axes, traces: Traces, event: float | None = None) -> None:
+    pairs = zip(traces.names[:_MOST_COLOURS], styles(), strict=False)
+    entries = draw_traces(ax, traces, {name: colour for name, (colour, _) in pairs}, "scale")
     if event is not None:
         entries.append((ax.axvline(event, color="#666666", linestyle=":", linewidth=1), "event"))
     canvas.label(ax.xaxis, "Time")
@@ -227,38 +295,33 @@ def _draw_scales(
 
 
 def _close_up(
-    rows: pd.DataFrame,
-    names: list[str],
-    time: Floats,
-    phases: Floats,
-    colours: Mapping[str, str],
-    horizon: float,
+    rows: pd.DataFrame, names: list[str], time: Floats, phases: Floats, horizon: float
 ) -> Picture:
-    row, step = rows.to_dict("records")[0], time[1] - time[0]
+    row, step = rows.iloc[0].to_dict(), time[1] - time[0]
     reach = max(horizon, 10 * step)
     first, at, end = np.searchsorted(time, row["time"] + np.array([-reach / 3, 0, reach + step]))
-    moved = phases[:, first:end] - phases[:, max(at - 1, 0), np.newaxis]
+    moved = phases[:, first:end] - _lines(time[first:at], phases[:, first:at], time[first:end])
+    moved -= moved[:, max(at - first - 1, 0), np.newaxis]
     traces = thin(names, [(time[first:end], moved)], end - first, step, bins=300)
     size = words.event_size(row["kind"], row["size"])
-    caption = f"Its size was {size}. " * (size != words.ABSENT) + (
-        f"It moved {_name(row)} most: by {words.time(row['step'])} at once, and by "
-        f"{words.time(row['later'])} after {words.time(horizon)}."
-    )
-    draw = partial(_draw_scales, traces=traces, colours=colours, event=row["time"])
+    caption = f"Its size was {size}. " * (size != words.ABSENT)
+    caption += f"It moved {_moved(row, horizon)}."
+    if (worst := rows.nlargest(1, "effect").iloc[0].to_dict())["effect"] > _NOTABLE * row["effect"]:
+        caption += f" It moved {_name(worst)} most: by {words.time(worst['effect'])}."
+    draw = partial(_draw_scales, traces=traces, event=row["time"])
     title = _event(row)
     return picture(title[0].upper() + title[1:], caption, draw, 3.4)
 
 
-def _weights(result: Comparison) -> list[Picture]:
-    found = weights_of(result, list(result.scores["algorithm"]))
+def _weights(result: Comparison, leading: list[str]) -> list[Picture]:
     return [
         picture(
             f"Weights in {name}",
-            "Zero means that the clock was absent, or was left out.",
+            "A clock that was absent, or was left out, has a weight of zero.",
             partial(draw_weights, algorithm=name, weights=weights),
             weights_height(weights),
         )
-        for name, weights in itertools.islice(found, _MOST_WEIGHTS)
+        for name, weights in itertools.islice(weights_of(result, leading), _MOST_WEIGHTS)
     ]
 
 
@@ -278,11 +341,16 @@ def _tables(result: Comparison, steps: pd.DataFrame) -> list[Table]:
     caption = "Ratios of Allan deviations, as geometric means over τ, and the time error."
     tables = [Table("Scores", caption, columns, scores, len(result.scores))]
     moves = (
-        [row["algorithm"], _event(row), words.time(row["step"]), words.time(row["later"])]
+        [
+            _event(row, timed=False),
+            row["algorithm"],
+            words.moment(row["time"]),
+            *map(words.time, (row["step"], row["later"])),
+        ]
         for row in steps.head(MOST_ROWS).to_dict("records")
     )
     if len(steps):
-        columns = ["Algorithm", "Event", "Step", f"After {words.time(result.horizon)}"]
+        columns = ["Event", "Algorithm", "At", "Step", f"After {words.time(result.horizon)}"]
         caption = "What each event did to each scale, beside the same run without that event."
         tables.append(Table("Steps", caption, columns, moves, len(steps), labels=2))
     return tables
