@@ -10,18 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.arrays import Bools, Floats
-from ensemble.errors import InputError, suggest
+from ensemble.errors import InputError, listing, suggest
 from ensemble.model.clock import ClockModel
 from ensemble.model.grid import last_sample
 from ensemble.names import select
+from ensemble.summaries import Details, Summarised, counted
 from ensemble.units import seconds, show_time
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(frozen=True, eq=False)
-class ClockRecord:
+@dataclass(frozen=True, eq=False, repr=False)
+class ClockRecord(Summarised):
     """The phases of some clocks against one reference, on a regular grid.
 
     `phase[c, k]` is the phase of clock `names[c]`, in seconds, at the time `offset + k * step`,
@@ -39,13 +40,13 @@ class ClockRecord:
 
     names: tuple[str, ...]
     step: float
-    phase: Floats = field(repr=False)
+    phase: Floats
     offset: float = 0.0
     start: datetime | None = None
     reference: str | None = None
-    breaks: Bools | None = field(default=None, repr=False)
+    breaks: Bools | None = None
     boundaries: tuple[float, ...] = ()
-    models: Mapping[str, ClockModel] = field(default_factory=dict, repr=False)
+    models: Mapping[str, ClockModel] = field(default_factory=dict)
     time_system: str | None = None
     warm_up: float = 0.0
 
@@ -77,6 +78,21 @@ class ClockRecord:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def _headline(self) -> str:
+        samples = f"{counted(self.phase.shape[1], 'sample')} at a step of {show_time(self.step)}"
+        return f"{counted(len(self.names), 'clock')} ({listing(self.names, 3)}), {samples}"
+
+    def _details(self) -> Details:
+        first, span = self.offset, (self.phase.shape[1] - 1) * self.step
+        facts = {
+            "Clocks": listing(self.names, 12),
+            "Against": self.reference or "",
+            "Span": show_time(span) + f", from {show_time(first)}" * bool(first),
+            "Time zero": f"{self.start} {self.time_system or ''}" if self.start else "",
+            "Warm-up": show_time(self.warm_up) if self.warm_up else "",
+        }
+        return Details(facts)
 
     @property
     def time(self) -> Floats:

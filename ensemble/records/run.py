@@ -1,7 +1,6 @@
 """A simulated run, in memory or in its folder."""
 
 import functools
-import html
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
@@ -23,13 +22,14 @@ from ensemble.records.references import Reference
 from ensemble.records.run_stores import FolderStore, Store
 from ensemble.records.run_tables import COLUMNS, RUN_FOLDER, sample_times
 from ensemble.scenario.scenario import Scenario
+from ensemble.summaries import Details, Summarised, counted
 from ensemble.units import seconds, show_time
 
 Clocks = str | Iterable[str] | None
 Time = float | str | None
 
 
-class Run:
+class Run(Summarised):
     """The states and events of a simulation, with the scenario and seed that gave them.
 
     `folder` is None for a run in memory. A run in a folder is read only as far as it is asked for.
@@ -187,17 +187,14 @@ class Run:
             for begin, end, _ in self._absences.get(number, ()):
                 values[row, max(begin - first, 0) : max(end - first, 0)] = np.nan
 
-    def _summary(self) -> str:
+    def _headline(self) -> str:
         where = "in memory" if self.folder is None else f"in {self.folder}"
-        state = "" if self.complete else ", INCOMPLETE"
-        return f"{len(self._numbers)} clocks, {self.samples:,} samples each, {where}{state}"
+        return f"{'INCOMPLETE, ' * (not self.complete)}{self.scenario._headline()}, {where}"
 
-    def __repr__(self) -> str:
-        return f"<Run: {self._summary()}>"
-
-    def _repr_html_(self) -> str:
-        details = html.escape(f"{self._summary()}\n{self.scenario._summary()}")
-        return f"<strong>Run</strong><pre>{details}</pre>"
+    def _details(self) -> Details:
+        rows = counted(self.samples * len(self._numbers), "row")
+        states = f"{rows}: {counted(self.samples, 'sample')} of {len(self._numbers):,} series"
+        return Details({"States": states, **self.scenario._details().facts})
 
 
 def _labels(time: Floats, clocks: int) -> tuple[Floats, Ints]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 from unicodedata import category
 
+from ensemble.summaries import counted
 from ensemble.units import SPEED_OF_LIGHT, in_unit, shared_unit, show_time, time_unit
 
 Row = Mapping[Any, Any]  # of a table, as `to_dict("records")` gives it
@@ -13,6 +14,7 @@ Row = Mapping[Any, Any]  # of a table, as `to_dict("records")` gives it
 ABSENT = "–"
 PHASE_KINDS = "phase_jump", "outlier", "disturbance"  # the events whose size is a phase
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+count = counted  # so many of a thing
 
 
 def spelt(text: str) -> str:
@@ -97,11 +99,6 @@ def percent(share: float) -> str:
         return ABSENT
     digits = 3 if not 0.999 < share < 1 else 2 - math.floor(math.log10(100 * (1 - share)))
     return f"{number(100 * share, digits)}\u00a0%"
-
-
-def count(many: int, noun: str) -> str:
-    """So many of a thing: "1 clock", "1,200 clocks"."""
-    return f"{many:,} {noun}{'' if many == 1 else 's'}"
 
 
 def one(noun: str) -> str:

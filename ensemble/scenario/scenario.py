@@ -1,7 +1,6 @@
 """The description of a whole run."""
 
 import datetime as dt
-import html
 import secrets
 from collections import Counter
 from collections.abc import Mapping
@@ -28,12 +27,13 @@ from ensemble.scenario.sources import find_scenario, parse_toml, read_toml
 from ensemble.scenario.sync import Sync
 from ensemble.scenario.values import Count, Elapsed, Interval, PlacedError, Seed, Table
 from ensemble.scenario.wiring import assigned_slots, check_wiring, first_contacts, struck_by
+from ensemble.summaries import Details, Summarised, counted
 from ensemble.units import show_time
 
 _LISTS = "clocks", "links", "scales", "steering", "stations", "anomalies"
 
 
-class Scenario(Table):
+class Scenario(Summarised, Table):
     """Clocks, their anomalies and their synchronization, over a duration.
 
     It is immutable. Build one from keywords, with a dict or a class of `ensemble.scenario` for each
@@ -209,30 +209,30 @@ class Scenario(Table):
             raise PlacedError(str(error), *place) from None
         return self
 
-    def _summary(self) -> str:
-        kinds = Counter(anomaly.kind for anomaly in self.anomalies)
-        sync = f"every {show_time(self.sync.every)}" if self.sync else "none"
-        warm_up = f", with a warm-up of {show_time(self.warm_up)}" if self.warm_up else ""
-        tables: dict[str, Any] = {
-            "Links": self.links,
-            "Time scales": self.scales,
-            "Outputs": self.steering,
-        }
-        loops = "".join(
-            f"{title}: {listing(table.name for table in each)}\n"
-            for title, each in tables.items()
-            if each
-        )
-        return (
-            f"Clocks: {len(self.names)} ({listing(self.names, 4)})\n{loops}"
-            f"Duration: {show_time(self.duration)}, at a step of {show_time(self.step)}{warm_up}\n"
-            f"Synchronization: {sync}\n"
-            f"Anomaly schedules: {listing(f'{n} {kind}' for kind, n in kinds.items()) or 'none'}\n"
-            f"Seed: {'to be drawn' if self.seed is None else self.seed}"
-        )
+    def _headline(self) -> str:
+        clocks = sum(group.count or 1 for group in self.clocks)
+        parts = {"clock": clocks, "time scale": len(self.scales), "output": len(self.steering)}
+        counts = ", ".join(counted(count, noun) for noun, count in parts.items() if count)
+        return f"{counts} over {show_time(self.duration)}, at a step of {show_time(self.step)}"
 
-    def _repr_html_(self) -> str:
-        return f"<strong>Scenario</strong><pre>{html.escape(self._summary())}</pre>"
+    def _details(self) -> Details:
+        kinds = Counter(anomaly.kind.replace("_", " ") for anomaly in self.anomalies)
+        sync, monitor = self.sync, self.monitor
+        facts = {
+            "Clocks": listing(
+                group.name + f" × {group.count}" * bool(group.count) for group in self.clocks
+            ),
+            "Time scales": listing(f"{each.name} ({each.algorithm})" for each in self.scales),
+            "Outputs": listing(f"{each.name} (from {each.source})" for each in self.steering),
+            "Links": listing(each.name for each in self.links),
+            "Stations": listing(each.name for each in self.stations),
+            "Synchronization": f"every {show_time(sync.every)}" if sync else "none",
+            "Monitor": f"flags at {show_time(monitor.threshold, 3)}" if monitor else "",
+            "Anomaly schedules": listing(f"{kind} ({n})" for kind, n in kinds.items()) or "none",
+            "Warm-up": show_time(self.warm_up) if self.warm_up else "",
+            "Seed": "to be drawn" if self.seed is None else str(self.seed),
+        }
+        return Details(facts)
 
 
 def _ground(name: object, folder: Path) -> Scenario:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,16 @@ from ensemble.errors import InputError, listing, suggest
 from ensemble.model.grid import ROUNDING
 from ensemble.records.record import ClockRecord
 from ensemble.scenario.scenario import Scenario
+from ensemble.summaries import Details, Summarised, counted
 from ensemble.timescales.bridging import changes_of_reference
 from ensemble.timescales.course import Course
+from ensemble.units import show_time
 
 _ROW_GROUP = 2**20
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Summarised):
     """Time scales computed from the same clocks. All values are SI.
 
     - `scale`: time, algorithm, phase. The scale minus `reference`; NaN where there was no clock.
@@ -44,21 +46,21 @@ class Comparison:
     the reference. No score spans a break, or holds a time up to `warm_up`.
     """
 
-    scale: pd.DataFrame = field(repr=False)
+    scale: pd.DataFrame
     scores: pd.DataFrame
-    stability: pd.DataFrame = field(repr=False)
-    steps: pd.DataFrame = field(repr=False)
+    stability: pd.DataFrame
+    steps: pd.DataFrame
     reference: str
     noise: float
     seed: int | None
     horizon: float
-    scenario: Scenario | None = field(repr=False)
-    request: Mapping[str, Any] = field(repr=False)
+    scenario: Scenario | None
+    request: Mapping[str, Any]
     folder: Path | None
-    _parts: Callable[[str], Iterator[pa.Table]] = field(repr=False)
-    breaks: tuple[float, ...] = field(default=(), repr=False)
+    _parts: Callable[[str], Iterator[pa.Table]]
+    breaks: tuple[float, ...] = ()
     warm_up: float = 0.0
-    _measured: Callable[[], ClockRecord] | None = field(default=None, repr=False)
+    _measured: Callable[[], ClockRecord] | None = None
 
     @functools.cached_property
     def clocks(self) -> pd.DataFrame:
@@ -123,6 +125,24 @@ class Comparison:
                 "span, or leave the scale as it is."
             )
         return np.asarray(np.polynomial.Polynomial.fit(time[used], phase[used], 1)(time))
+
+    def _headline(self) -> str:
+        names, where = self.scores["algorithm"], f", in {self.folder}" * bool(self.folder)
+        return f"{counted(len(names), 'time scale')}, of which {names.iloc[0]} ranks first{where}"
+
+    def _details(self) -> Details:
+        time = self.scale["time"]
+        epochs = counted(len(time) // len(self.scores), "epoch")
+        facts = {
+            "Span": f"{show_time(time.iloc[-1] - time.iloc[0])}, in {epochs}",
+            "Against": self.reference,
+            "Measurement noise": show_time(self.noise) if self.noise else "",
+            "Warm-up": show_time(self.warm_up) if self.warm_up else "",
+        }
+        columns = ["algorithm", "split_half", "vs_envelope", "vs_best_clock"]
+        times = ["rms_error", "max_error", "max_step"]
+        caption = "From scores, whose ratios are of Allan deviations"
+        return Details(facts, caption, self.scores.reindex(columns=columns + times), times)
 
     def _large(self, name: str) -> pd.DataFrame:
         table: pd.DataFrame = pa.concat_tables(self._parts(name)).to_pandas()

@@ -2,8 +2,9 @@
 
 import datetime as dt
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,19 +26,21 @@ from ensemble.formats.reading import Source, read_evenly
 from ensemble.records.record import ClockRecord
 from ensemble.scenario.noise import Flicker
 from ensemble.scenario.scenario import Scenario
+from ensemble.summaries import Details, Summarised, counted
+from ensemble.units import show_time
 
 _TOO_FEW = "A clock needs at least 8 samples in a row."
 
 
-@dataclass(frozen=True, eq=False)
-class Twin:
+@dataclass(frozen=True, eq=False, repr=False)
+class Twin(Summarised):
     """The fitted `scenario`, and a `table` of each clock's terms, misfit and flags."""
 
     scenario: Scenario
-    table: pd.DataFrame = field(repr=False)
-    _toml: str = field(repr=False)
-    _fits: Mapping[str, ClockFit] = field(repr=False)
-    _start: dt.datetime | None = field(repr=False)
+    table: pd.DataFrame
+    _toml: str
+    _fits: Mapping[str, ClockFit]
+    _start: dt.datetime | None
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -58,6 +61,29 @@ class Twin:
         target = prepare_output(path, overwrite)
         write_text(target, self._toml)
         return target
+
+    def _headline(self) -> str:
+        return (
+            f"{counted(len(self.table), 'clock')} fitted over {show_time(self.scenario.duration)}"
+        )
+
+    def _details(self) -> Details:
+        table = self.table.sort_values("misfit", ascending=False, kind="stable")
+        flags = Counter(" ".join(table["flags"]).split())
+        faults = {
+            "outliers": "outlier",
+            "phase_steps": "phase step",
+            "frequency_jumps": "frequency jump",
+        }
+        facts = {
+            "Median misfit": f"a factor of {table['misfit'].median():.2f} in Hadamard deviation",
+            "Flags": listing(f"{flag} ({counted(n, 'clock')})" for flag, n in flags.most_common()),
+            "Set aside": listing(counted(table[key].sum(), noun) for key, noun in faults.items()),
+        }
+        times = "white_phase", "markov_phase_std", "amplitude"
+        terms = table[["sigma1", "sigma2", "sigma3", "flicker", "markov_frequency_std", *times]]
+        shown = [table["clock"], terms.where(terms > 0), table[["misfit", "flags"]]]
+        return Details(facts, "From table, the poorest fit first", pd.concat(shown, axis=1), times)
 
 
 def fit(

@@ -1,7 +1,6 @@
 """A study's results, and loading them from its folder."""
 
 import functools
-import html
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ensemble.errors import InputError, warn
+from ensemble.errors import InputError, listing, warn
 from ensemble.files import StrPath
 from ensemble.memory import require_memory
 from ensemble.names import select
@@ -20,7 +19,7 @@ from ensemble.records.run import Run
 from ensemble.scenario.scenario import Scenario
 from ensemble.studies.planning.functions import as_function
 from ensemble.studies.planning.plan import Script, Variant
-from ensemble.studies.planning.sweep import Sweep, grid
+from ensemble.studies.planning.sweep import Sweep, grid, show_value
 from ensemble.studies.rare.episodes import PLAIN
 from ensemble.studies.running.batch import BOOLEAN, scripted
 from ensemble.studies.storing.folder import (
@@ -34,12 +33,14 @@ from ensemble.studies.storing.folder import (
 from ensemble.studies.storing.passage import passage_table
 from ensemble.studies.storing.store import METRICS, RUNS, Store, read_part
 from ensemble.studies.storing.tables import make_tables
+from ensemble.summaries import Details, Summarised, counted
+from ensemble.units import show_time
 
 _ROW_IN_MEMORY = 200  # bytes, while Arrow and pandas both hold it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Summarised):
     """The results of many runs. All values are SI, and every table has the column `variant`.
 
     `summary` has a row for each variant, `clocks` for each of its clocks, `bands` for each group of
@@ -198,14 +199,30 @@ class Study:
         frame: pd.DataFrame = pa.concat_tables(tables, promote_options="default").to_pandas()
         return frame
 
-    def __repr__(self) -> str:
-        where = "" if self.folder is None else f", in {self.folder}"
-        state = "" if self.complete else ", INCOMPLETE"
-        return f"<Study: {len(self._variants)} × {self._manifest.runs:,} runs{where}{state}>"
+    def _headline(self) -> str:
+        runs, variants = counted(self._manifest.runs, "run"), len(self._variants)
+        each = f" of each of {variants:,} variants" * (variants > 1)
+        where = f", in {self.folder}" * bool(self.folder)
+        return f"{'INCOMPLETE, ' * (not self.complete)}{runs}{each}{where}"
 
-    def _repr_html_(self) -> str:
-        table = self.summary.to_html(index=False, max_rows=60, float_format="{:.4g}".format)
-        return f"<strong>{html.escape(repr(self)[1:-1])}</strong>{table}"
+    def _details(self) -> Details:
+        summary, level = self.summary, f"{100 * self.level:g} %"
+        facts = {
+            "Scenario": self.scenario._headline(),
+            "Limit": "" if self.exceed is None else show_time(self.exceed),
+            "Sampling": "rare events, with weighted runs" * self.rare,
+            "Doubts": " ".join(dict.fromkeys(summary.get("doubts", ()))).strip(),
+            "Metrics": listing(self.metrics["metric"].unique()),
+            "Seed": str(self.scenario.seed),
+        }
+        typed = [{key: show_value(v) for key, v in each.changes.items()} for each in self._variants]
+        times = ["rms_phase", "max_abs_phase"]
+        risk = "p_contact" if summary.get("p_contact", pd.Series()).notna().any() else "p_ever"
+        risks = [risk + end for end in ("", "_low", "_high", "_exact")]
+        numbers = summary.reindex(columns=[*risks, *times * (not self.rare)])
+        table = pd.concat([summary["variant"], pd.DataFrame(typed), numbers], axis=1)
+        caption = "From summary" + f", with {level} intervals" * (self.exceed is not None)
+        return Details(facts, caption, table, times)
 
 
 def _number(name: str, given: Any, count: int) -> int:
