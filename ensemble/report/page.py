@@ -90,11 +90,14 @@ def _target(
     own = result.folder / _NAME if result is not None and result.folder else None
     if path is None:
         path = own or (f"{files[0].name.partition('.')[0]}-{_NAME}" if files else _NAME)
+    return page_path(path, overwrite or (own is not None and own.resolve() == Path(path).resolve()))
+
+
+def page_path(path: StrPath, overwrite: bool) -> Path:
+    """Check that a page may be written here."""
     if Path(path).suffix.lower() not in (".html", ".htm") and not Path(path).is_dir():
         raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
-    return prepare_output(
-        path, overwrite or (own is not None and own.resolve() == Path(path).resolve())
-    )
+    return prepare_output(path, overwrite)
 
 
 def _data_document(

@@ -1,13 +1,16 @@
 """`ensemble backtest`."""
 
+import contextlib
 import enum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ensemble.cli.inputs import Input, with_input
-from ensemble.cli.options import Format, FormatOption, split
-from ensemble.cli.printing import print_table, progress_bar
+from ensemble.cli.options import Format, FormatOption, OverwriteOption, split
+from ensemble.cli.printing import print_table, progress_bar, spinner, tell
+from ensemble.files import write_text
 
 _BRIEF_TWIN = ("twin_rms", "twin_low", "twin_high")
 
@@ -40,6 +43,13 @@ def command(
         int | None,
         typer.Option("--runs", help="Runs of the twin. Default: 20, or fewer for a large record."),
     ] = None,
+    report: Annotated[
+        bool, typer.Option("--report", help="Also write a page of figures, NAME-backtest.html.")
+    ] = False,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", metavar="FILE.html", help="Write that page here.")
+    ] = None,
+    overwrite: OverwriteOption = False,
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Measure how well clocks can be predicted from their own past.
@@ -48,7 +58,13 @@ def command(
     """
     from ensemble.analysis.backtesting.table import backtest
 
-    with progress_bar("Predicting") as progress:
+    page = None
+    if report or out:
+        from ensemble.report.page import page_path
+
+        name = source.paths[0].resolve().name.partition(".")[0]
+        page = page_path(out or f"{name}-backtest.html", overwrite)  # before a long read
+    with progress_bar("Predicting") as progress, _noted(page) as doubts:
         table = backtest(
             source.paths,
             window,
@@ -60,7 +76,28 @@ def command(
             progress=progress,
             **source.keywords,
         )
+    shown = table
     if form is Format.TABLE:
-        shown = [name for name in table.columns if name in _BRIEF_TWIN or name[:5] != "twin_"]
-        table = table[shown].round({"ratio": 2})
-    print_table(table, form, times=set(table.columns) - {"ratio"})
+        brief = [name for name in table.columns if name in _BRIEF_TWIN or name[:5] != "twin_"]
+        shown = table[brief].round({"ratio": 2})
+    print_table(shown, form, times=set(table.columns) - {"ratio"})
+    if page is not None:
+        from ensemble.report.pages.backtest import backtest_document
+
+        flags = {"window": window, "ahead": ahead, "fit": fit.value, "twin": twin, "runs": runs}
+        with spinner("Drawing the report"):
+            document = backtest_document(
+                table, source.paths, flags | source.keywords, remove_common
+            )
+            document.alerts += doubts
+            write_text(page, document.html())
+        tell(f"Report: {page}", form)
+
+
+def _noted(page: Path | None) -> contextlib.AbstractContextManager[list[str]]:
+    """Collect the warnings for a page. Without one, Matplotlib is not worth importing."""
+    if page is None:
+        return contextlib.nullcontext([])
+    from ensemble.report.document import noted
+
+    return noted(repeat=True)

@@ -1,17 +1,17 @@
 """The prediction error against the time ahead."""
 
+import math
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from ensemble.errors import InputError, suggest
 from ensemble.names import select
-from ensemble.report import words
 from ensemble.report.figures import canvas
+from ensemble.report.figures.log_times import label_log_time, tick_times
 
 _TITLES = {
     "rms": "Rms prediction error",
@@ -20,7 +20,6 @@ _TITLES = {
     "p99": "99th percentile of the prediction error",
     "p999": "99.9th percentile of the prediction error",
 }
-_MOST_TICKS = 7
 
 
 def plot_backtest(
@@ -46,7 +45,12 @@ def plot_backtest(
         canvas.remark(ax, "Every prediction is exact")
         ax.set(xticks=[], yticks=[], xlabel="Time ahead", ylabel=_TITLES[column])
         return ax
-    worst = chosen.groupby("clock")[column].max().sort_values(ascending=False)
+    # By the rms whatever is drawn, so that a clock keeps its colour from one figure to the next.
+    worst = (
+        chosen.groupby("clock")["rms" if "rms" in chosen else column]
+        .max()
+        .sort_values(ascending=False)
+    )
     colours, entries = canvas.coloured(list(worst.index)), list[canvas.Entry]()
     for (name, colour), marker in zip(colours.items(), canvas.MARKERS, strict=False):
         rows = chosen[chosen["clock"] == name]
@@ -60,16 +64,34 @@ def plot_backtest(
     if len(others):
         entries.append((Line2D([], [], color=canvas.GREY, lw=0.6), f"{len(others)} others"))
     if f"twin_{column}" in chosen:
-        entries.append((Line2D([], [], color=canvas.INK, ls="--", lw=1), "Twin"))
+        entries.append((Line2D([], [], color=canvas.INK, ls="--", lw=1), "twin"))
     ax.set(xscale="log", yscale="log", xlabel="Time ahead")
     ax.autoscale_view()
-    _tick_times(ax.xaxis, sorted(set(chosen["ahead"])))
-    canvas.log_axis(ax.yaxis)
-    unit, size = canvas.unit_of("time", float(chosen[column].median()))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: words.number(value / size, 3)))
-    ax.set_ylabel(f"{_TITLES[column]} ({unit})")
+    tick_times(ax.xaxis, sorted(set(chosen["ahead"])))
+    label_log_time(ax.yaxis, _TITLES[column], float(chosen[column].median()))
     canvas.legend(ax, entries)
     return ax
+
+
+def draw_beside_twins(ax: Axes, rows: pd.DataFrame) -> None:
+    """Draw the rms of each clock and of its twin, from these rows of one time ahead."""
+    x = np.arange(len(rows))
+    ax.vlines(x, rows["twin_low"], rows["twin_high"], color=canvas.SKY, lw=3 if len(x) < 60 else 1)
+    (twin,) = ax.plot(x, rows["twin_rms"], "_", color=canvas.BLUE, ms=9, mew=1.5)
+    (real,) = ax.plot(x, rows["rms"], "o", color=canvas.VERMILLION, ms=4)
+    every = math.ceil(len(x) / (6 * canvas.inches(ax)[0]))
+    names = [canvas.literal(name, 12) for name in rows["clock"]]
+    ax.set_xticks(x[::every], names[::every], rotation=90 * (len(x) > 6), fontsize="small")
+    ax.set_xlim(-0.7, len(x) - 0.3)
+    ax.grid(False, axis="x")
+    if (rows["rms"] > 0).all():
+        ax.set_yscale("log")
+        ax.autoscale_view()
+        label_log_time(ax.yaxis, _TITLES["rms"], float(rows["rms"].median()))
+    else:
+        canvas.label(ax.yaxis, _TITLES["rms"])
+    runs = Line2D([], [], color=canvas.SKY, lw=3)
+    canvas.legend(ax, [(real, "clock"), (twin, "twin"), (runs, "the twin's runs")])
 
 
 def _draw_twin(ax: Axes, rows: pd.DataFrame, column: str, colour: str, marker: str) -> None:
@@ -78,14 +100,3 @@ def _draw_twin(ax: Axes, rows: pd.DataFrame, column: str, colour: str, marker: s
     ax.plot(ahead, errors, color=colour, ls="--", lw=1, marker=marker, ms=4, mfc="white")
     if column == "rms":
         ax.fill_between(ahead, rows["twin_low"], rows["twin_high"], color=colour, alpha=0.12, lw=0)
-
-
-def _tick_times(axis: Axis, times: list[float]) -> None:
-    """Tick the times that were asked for, less those that would crowd the one before."""
-    least, ticks = (times[-1] / times[0]) ** (1 / (_MOST_TICKS + 1)), times[:1]
-    for time in times[1:]:
-        if time >= ticks[-1] * least:
-            ticks.append(time)
-    axis.set_major_locator(FixedLocator(ticks))
-    axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(FuncFormatter(lambda value, _: words.time(value)))
