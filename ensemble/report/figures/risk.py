@@ -1,27 +1,26 @@
 """A study's risk curves, and the spread of its errors over time."""
 
-import re
-from collections.abc import Sequence
-from typing import TypeVar
-
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
-from ensemble.arrays import Floats
-from ensemble.errors import InputError, suggest, warn
+from ensemble.errors import InputError, suggest
 from ensemble.files import StrPath
 from ensemble.report import words
 from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import INK, Entry
+from ensemble.report.figures.sweep import (
+    bound_entry,
+    draw_estimates,
+    draw_sweep,
+    estimates,
+    first_curves,
+    named,
+    variant_labels,
+)
 from ensemble.report.saved_results import opened
-from ensemble.studies.planning.sweep import grid, show_value
 from ensemble.studies.storing.result import Study, load_study
-
-Curve = TypeVar("Curve")
 
 RISKS = {
     "p_contact": "P(|error| > {}) before a contact",
@@ -29,8 +28,6 @@ RISKS = {
     "p_ever": "P(|error| > {}) at any time",
     "share_beyond": "Share of the time beyond {}",
 }
-_TIME_KEYS = {"at", "duration", "every", "latency", "mean_interval", "noise", "step", "window"}
-_MOST_CURVES = 12
 
 
 def plot_risk(
@@ -63,31 +60,10 @@ def plot_risk(
         entries = _draw_in_time(ax, study)
         ax.set_ylabel(f"P(|error| > {limit})")
     else:
-        entries = _draw_sweep(ax, study, risk, against)
+        entries = draw_sweep(ax, study, against, estimates(study.summary, risk), log=True)
         ax.set_ylabel(RISKS[risk].format(limit))
     _finish(ax, entries)
     return ax
-
-
-def variant_labels(study: Study, without: str | None = None) -> list[str]:
-    """The swept values of each variant, with each key as short as it can be."""
-    brief = {key: re.sub(r"^(anomalies|clocks)\.\d+\.", "", key) for key in study.sweep}
-    if len(set(brief.values())) < len(brief):
-        brief = {key: key for key in brief}
-    return [
-        ", ".join(
-            f"{brief[k]} = {_shown(k, value)}" for k, value in changes.items() if k != without
-        )
-        for changes in grid(study.sweep)
-    ]
-
-
-def _is_time(key: str) -> bool:
-    return key.rpartition(".")[2] in _TIME_KEYS
-
-
-def _shown(key: str, value: object) -> str:
-    return show_value(value) + "\u00a0s" * (_is_time(key) and isinstance(value, int | float))
 
 
 def draw_crowds(ax: Axes, study: Study) -> None:
@@ -96,12 +72,12 @@ def draw_crowds(ax: Axes, study: Study) -> None:
     most = min(table["at_once"][table["hits"] > 0].to_numpy().max(initial=1) + 1, 30)
     curves = list(table[table["at_once"] <= most].groupby("variant"))
     entries = []
-    for (_, rows), style in zip(_first(curves), canvas.styles(), strict=False):
-        line = _draw_estimates(ax, rows["at_once"].to_numpy(float), rows, "p_ever", style, True)
+    for (_, rows), style in zip(first_curves(curves), canvas.styles(), strict=False):
+        line = draw_estimates(ax, rows["at_once"], estimates(rows, "p_ever"), style, log=True)
         entries.append((line, labels[rows["variant"].iloc[0]]))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Clocks beyond the limit at once, at least", ylabel="Probability in a run")
-    _finish(ax, _named(entries) + _bound_entry(table["hits"][table["at_once"] <= most]))
+    _finish(ax, named(entries) + bound_entry(table["hits"][table["at_once"] <= most]))
 
 
 def draw_bands(ax: Axes, rows: pd.DataFrame, level: float, limit: float | None) -> None:
@@ -121,46 +97,11 @@ def draw_bands(ax: Axes, rows: pd.DataFrame, level: float, limit: float | None) 
     canvas.legend(ax, entries)
 
 
-def _draw_sweep(ax: Axes, study: Study, risk: str, key: str) -> list[Entry]:
-    table = study.summary.assign(curve=variant_labels(study, without=key))
-    values = table[key]
-    numeric = pd.api.types.is_any_real_numeric_dtype(values) and bool(values.notna().all())
-    shown = [_shown(key, changes[key]) for changes in grid(study.sweep)]
-    places = {text: place for place, text in enumerate(dict.fromkeys(shown))}
-    table["x"] = values.astype(float) if numeric else [float(places[text]) for text in shown]
-    exact = table.get(f"{risk}_exact", pd.Series(np.nan, table.index))
-    curves, entries = list(table.groupby("curve", sort=False)), []
-    for (label, rows), style in zip(_first(curves), canvas.styles(), strict=False):
-        rows = rows.sort_values("x")
-        x, law = rows["x"].to_numpy(), exact[rows.index].where(lambda p: p > 0)
-        joined = numeric and bool(law.isna().all())
-        entries.append((_draw_estimates(ax, x, rows, risk, style, joined), str(label)))
-        ax.plot(x, law, color=style[0], lw=1.2, ls="-" if numeric else "", marker="_", ms=12)
-
-    title, x = canvas.literal(key, 50), np.unique(table["x"])
-    wide = numeric and 0 < 20 * x[0] <= x[-1]
-    ax.set(xscale="log" if wide else "linear", xlabel=title)
-    gaps = np.diff(np.log(x) if wide else x)
-    if not numeric or len(x) == 1 or gaps.min() > gaps.sum() / 7:
-        ticks = dict(zip(table["x"], shown, strict=True))
-        ax.set_xticks(list(ticks), [canvas.literal(text, 16) for text in ticks.values()])
-        ax.xaxis.set_minor_locator(NullLocator())
-        ax.margins(x=0.1)
-    elif wide:
-        ax.set_xlabel(title + " (s)" * _is_time(key))
-    else:
-        canvas.label(ax.xaxis, title, "time" if _is_time(key) else "frequency")
-    named = _named(entries, f"Monte Carlo, {words.percent(study.level)} interval")
-    if (exact > 0).any():
-        named.append((Line2D([], [], color=INK, lw=1.2), "exact law"))
-    return named + _bound_entry(table[risk])
-
-
 def _draw_in_time(ax: Axes, study: Study) -> list[Entry]:
     table, labels, entries = study.bands, variant_labels(study), []
     curves = list(table.groupby(["variant", "group"], sort=False))
     several = table["group"].nunique() > 1
-    for (_, rows), (colour, _) in zip(_first(curves), canvas.styles(), strict=False):
+    for (_, rows), (colour, _) in zip(first_curves(curves), canvas.styles(), strict=False):
         time, first = rows["time"], rows.iloc[0]
         found, low, high = (rows[f"p_exceed{end}"] for end in ("", "_low", "_high"))
         (line,) = ax.plot(time, found.where(found > 0), ".-", color=colour, ms=2, lw=1)
@@ -171,33 +112,7 @@ def _draw_in_time(ax: Axes, study: Study) -> list[Entry]:
     ax.margins(x=0.01)
     canvas.label(ax.xaxis, "Time")
     interval = Patch(facecolor=canvas.GREY, alpha=0.4), f"{words.percent(study.level)} interval"
-    return [*_named(entries), interval, (bound, "no hits: upper bound")]
-
-
-def _draw_estimates(
-    ax: Axes, x: Floats, rows: pd.DataFrame, name: str, style: tuple[str, str], joined: bool
-) -> Line2D:
-    (colour, marker), found = style, rows[name].where(lambda p: p > 0)
-    hit, none = found.notna().to_numpy(), (rows[name] == 0).to_numpy()
-    (points,) = ax.plot(x, found, color=colour, marker=marker, ms=5, ls="-" if joined else "", lw=1)
-    ax.vlines(x[hit], rows[f"{name}_low"][hit], rows[f"{name}_high"][hit], color=colour, lw=1.2)
-    ax.plot(x[none], rows[f"{name}_high"][none], "v", color=colour, markerfacecolor="none", ms=7)
-    return points
-
-
-def _bound_entry(estimates: "pd.Series[float]") -> list[Entry]:
-    mark = Line2D([], [], marker="v", color=INK, markerfacecolor="none", linestyle="")
-    return [(mark, "no hits: upper bound")] if (estimates == 0).any() else []
-
-
-def _named(entries: Sequence[tuple[Line2D, str]], unnamed: str = "Monte Carlo") -> list[Entry]:
-    return [(line, canvas.literal(label, 64) or unnamed) for line, label in entries]
-
-
-def _first(curves: list[Curve]) -> list[Curve]:
-    if len(curves) > _MOST_CURVES:
-        warn(f"A figure of the study shows the first {_MOST_CURVES} of its {len(curves):,} curves.")
-    return curves[:_MOST_CURVES]
+    return [*named(entries), interval, (bound, "no hits: upper bound")]
 
 
 def _finish(ax: Axes, entries: list[Entry]) -> None:

@@ -3,6 +3,7 @@
 import math
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,15 +15,17 @@ from ensemble.records.run_tables import counted_from
 from ensemble.report import impact, words
 from ensemble.report.document import Document, Picture, Recipe, Section, Table, picture
 from ensemble.report.figures import canvas
-from ensemble.report.figures.risk import draw_bands, draw_crowds, plot_risk, variant_labels
+from ensemble.report.figures.risk import draw_bands, draw_crowds, plot_risk
 from ensemble.report.figures.states import draw_states, reset_times
+from ensemble.report.figures.sweep import leading_key, variant_labels
 from ensemble.report.pages.run_findings import anomaly_story, describe
+from ensemble.report.pages.study_rare import add_rare, can_replay, effective_table
+from ensemble.report.pages.study_trade import add_trade, metric_measures
 from ensemble.report.traces import run_traces
 from ensemble.report.words import Row
 from ensemble.scenario.scenario import toml_value
 from ensemble.studies.planning.layout import studied
 from ensemble.studies.planning.sweep import show_value
-from ensemble.studies.rare.paths import told_paths
 from ensemble.studies.storing.result import Study
 
 # The manifest holds only digests of these, so the page cannot spell them out.
@@ -30,8 +33,8 @@ _SCORE_FLAGS = {
     "algorithm": ("--algorithm", "--noise"),
     "detector": ("--detector", "--false-alarm"),
 }
-_MOST_BANDS, _MOST_PATHS = 4, 6
-_MOST_SEARCHED, _MOST_REPLAYED = 2_000_000, 4_000_000  # runs, and samples of one run
+_MOST_BANDS = 4
+_MOST_SEARCHED = 2_000_000  # runs
 
 
 def study_document(study: Study) -> Document:
@@ -42,11 +45,13 @@ def study_document(study: Study) -> Document:
         keys = words.series(list(study.sweep))
         text += f" each of {len(labels):,} variants, which change {keys}. The base scenario has"
     title = study.folder.resolve().name if study.folder else "A study in memory"
-    page = Document(
-        "Monte Carlo study", title, f"{text} {describe(study.scenario)}", _recipe(study)
-    )
+    kind = "Rare-event study" if study.rare else "Monte Carlo study"
+    page = Document(kind, title, f"{text} {describe(study.scenario)}", _recipe(study))
     if study._manifest.clocks:
         page.summary += f" Only {words.series(study._manifest.clocks)} counts here."
+    if study.exceed is not None:
+        page.summary += f" The limit is {words.with_range(study.exceed)}."
+    page.summary += f" Intervals and bounds are at {words.percent(study.level)} confidence."
     if not study.complete:
         page.alerts.append(
             f"This study is incomplete. It holds {summary['runs'].sum():,} of "
@@ -61,30 +66,20 @@ def study_document(study: Study) -> Document:
         return page
 
     page.figures.append(("Runs", f"{summary['runs'].sum():,}"))
-    if study.exceed is not None:
-        _add_risk(page, study, done, labels)
+    risks = [] if study.exceed is None else [_risk(page, study, done, labels)]
+    risks = [section for section in risks if section.pictures]
     if study.rare:
-        _add_weights(page, study, labels)
-    page.figures.append(("Largest error", words.time(done["max_abs_phase"].max())))
-    _add_worst_run(page, study, labels)
+        add_rare(page, study)
+        page.sections += risks  # the rms is only that of the plain runs, so it comes after
+    add_trade(page, study)
+    if not study.rare:
+        page.sections += risks
+        page.figures.append(("Largest error", words.time(done["max_abs_phase"].max())))
+        _add_worst_run(page, study, labels)
     page.findings.append(("Prediction", _against_exact(study, done)))
     page.sections.append(_spread(study, done, labels))
     page.sections.append(Section("Tables", tables=_tables(study, labels)))
     return page
-
-
-def _add_weights(page: Document, study: Study, labels: list[str]) -> None:
-    summary = study.summary
-    text = (
-        "Causes of failure were planted in the runs, and the risks and metrics are weighted to "
-        "make up for that. The spread, the risk over time and the worst case are those of the "
-        f"{summary['plain_runs'].sum():,} runs with nothing planted."
-    )
-    page.findings.append(("Rare events", text))
-    for variant, path in list(told_paths(summary, study.metrics))[:_MOST_PATHS]:
-        page.findings.append((f"Likeliest path{_for(labels[variant])}", path))
-    doubts = zip(labels, summary["doubts"], strict=True)
-    page.alerts += [f"{label}: {text}".removeprefix(": ") for label, text in doubts if text]
 
 
 def _recipe(study: Study) -> Recipe:
@@ -123,26 +118,29 @@ def _for(label: str) -> str:
     return f" for {label}" if label else ""
 
 
-def _add_risk(page: Document, study: Study, done: pd.DataFrame, labels: list[str]) -> None:
+def _risk(page: Document, study: Study, done: pd.DataFrame, labels: list[str]) -> Section:
+    """Add the findings on the risks, and return their figures."""
     limit, level = words.time(study.exceed or 0.0), words.percent(study.level)
-    sentences = []
-    for risk, what, name in (
-        ("p_contact", f"is beyond {limit} just before a contact", f"beyond {limit} at a contact"),
-        ("p_ever", f"passes {limit} at some time in a run", f"of passing {limit}"),
+    for risk, topic, what in (
+        ("p_contact", "at a contact", f"is beyond {limit} just before a contact"),
+        ("p_ever", "in a run", f"passes {limit} at some time in a run"),
     ):
         if _is_known(done, risk):
             ranked = done.dropna(subset=risk).sort_values([risk, f"{risk}_high"], kind="stable")
             rows = ranked.to_dict("records")
-            sentences.append(f"The chance that a clock {what} is {_range(rows, risk, labels)}.")
+            text = f"The chance that a clock {what} is {_range(rows, risk, labels)}."
+            page.findings.append((f"Risk {topic}", text))
             highest = words.number(rows[-1][risk] or rows[-1][f"{risk}_high"])
-            name = f"{'Highest chance' if len(rows) > 1 else 'Chance'} {name}"
+            name = f"{'Highest risk' if len(rows) > 1 else 'Risk'} {topic}"
             page.figures.append((name, "< " * (not rows[-1][risk]) + highest))
-    sentences.append(f"Intervals and bounds are at {level} confidence.")
-    page.findings.append(("Risk", " ".join(sentences)))
 
     views = [("p_exceed", "time", "Risk over time", "How often a clock is beyond the limit.")]
+    curves = len(study.bands[["variant", "group"]].drop_duplicates())
+    # A rare study's plain runs are too few to show it, and a sweep may give too many to read.
+    if study.rare or (study.sweep and curves > len(canvas.COLOURS)):
+        views = []
     if study.sweep:
-        key = next(iter(study.sweep))
+        key = leading_key(study)
         views = [
             (
                 "p_exceed",
@@ -162,13 +160,13 @@ def _add_risk(page: Document, study: Study, done: pd.DataFrame, labels: list[str
     ]
     crowds = study.constellation
     if crowds["at_once"].max() > 1:
-        caption = "How often a run has a moment with so many clocks beyond the limit."
-        draw = partial(draw_crowds, study=study)
-        pictures.append(picture("Several clocks at once", caption, draw, _height(len(labels))))
         two = crowds[crowds["at_once"] == 2].sort_values("p_ever", na_position="first")
         row = two.to_dict("records")[-1]
         text = "No run had two clocks beyond the limit at once; the chance is"
         if row["hits"]:
+            caption = "How often a run has a moment with so many clocks beyond the limit."
+            draw = partial(draw_crowds, study=study)
+            pictures.append(picture("Several clocks at once", caption, draw, _height(len(labels))))
             most = crowds["at_once"][crowds["hits"] > 0].max()
             text = (
                 f"Up to {most} clocks were beyond the limit at once. The chance of two or more in "
@@ -176,7 +174,7 @@ def _add_risk(page: Document, study: Study, done: pd.DataFrame, labels: list[str
             )
         page.findings.append(("Constellation", f"{text} {_estimate(row, 'p_ever')}."))
     text = f"The limit is {limit}. Bars and shades are {level} confidence intervals."
-    page.sections.append(Section("Risk", text, pictures))
+    return Section("Risk", text, pictures)
 
 
 def _is_known(summary: pd.DataFrame, risk: str) -> bool:
@@ -186,7 +184,7 @@ def _is_known(summary: pd.DataFrame, risk: str) -> bool:
 def _range(rows: Sequence[Row], risk: str, labels: list[str]) -> str:
     """A risk in words, from the variants in its ascending order."""
     safest, riskiest = rows[0], rows[-1]
-    if len(rows) == 1 or not riskiest[risk]:
+    if len(rows) == 1 or riskiest[risk] == safest[risk]:
         return f"{_estimate(riskiest, risk)}{' in every variant' * (len(rows) > 1)}"
     return (
         f"highest{_for(labels[riskiest['variant']])}: {_estimate(riskiest, risk)}. It is "
@@ -235,11 +233,10 @@ def _add_worst_run(page: Document, study: Study, labels: list[str]) -> None:
     if worst["runs"] > _MOST_SEARCHED:
         page.findings.append(("Worst case", f"{text}{_for(labels[variant])}."))
         return
-    number = int(study._plain(variant, [clock]).nlargest(1, "max_abs_phase")["run"].iloc[0])
+    number = int(study.select(variant, clocks=[clock]).nlargest(1, "max_abs_phase")["run"].iloc[0])
     text += f" in run {number}{_for(labels[variant])}."
     scenario = study.variants[variant]
-    cheap = scenario.samples * len(scenario.names) <= _MOST_REPLAYED
-    if cheap and "script" not in study._manifest.made_of:
+    if can_replay(study, variant):
         run = study.replay(number, variant)
         own = impact.anomalies(run, [clock])
         if len(own):
@@ -273,7 +270,7 @@ def _spread(study: Study, done: pd.DataFrame, labels: list[str]) -> Section:
         pictures.append(
             picture(first["group"], labels[first["variant"]], draw, 3.2, len(groups) == 1)
         )
-    text = "Percentiles of the error over all runs."
+    text = f"Percentiles of the error over all {'plain ' * study.rare}runs."
     if len(groups) > _MOST_BANDS:
         text += f" These are the {_MOST_BANDS} widest of {len(groups):,}."
     return Section("The error over time", text, pictures)
@@ -305,18 +302,31 @@ def _tables(study: Study, labels: list[str]) -> list[Table]:
         )
         columns = ["Variant", "Hits at the end", "At the end", "Exact", "At any time"]
         caption = f"The chance that a clock is beyond {words.time(study.exceed)}."
+        caption += " Hits count the failures as they came, unweighted." * study.rare
         tables.append(Table("Risks", caption, columns, risks, len(summary)))
+    if study.rare:
+        tables.append(effective_table(study, [name(row) for row in summary]))
     times = "mean", "std", "std_exact", "rms_phase", "max_abs_phase"
     errors = ([name(row), *(words.time(row[key]) for key in times)] for row in summary)
     columns = ["Variant", "Mean", "Standard deviation", "Exact", "Rms", "Largest"]
     caption = "The mean and the deviation are those of the final error; the rest cover the run."
+    caption += " All are of the plain runs." * study.rare
     tables.append(Table("Errors", caption, columns, errors, len(summary)))
-    if len(study.metrics):
+    if measures := metric_measures(study):
         metrics = (
-            [name(row), row["metric"], *(words.number(row[k], 4) for k in ("mean", "low", "high"))]
-            for row in study.metrics.to_dict("records")
+            [each.title, name(variant), *each.cells(row, 4)]
+            for each in measures
+            for variant, row in zip(summary, each.table.to_dict("records"), strict=True)
         )
-        columns = ["Variant", "Metric", "Mean", "Low", "High"]
+        columns = ["Metric", "Variant", "Mean", "Low", "High"]
         caption = f"The mean over runs, or a rate, with its {words.percent(study.level)} interval."
-        tables.append(Table("Metrics", caption, columns, metrics, len(study.metrics), labels=2))
-    return tables
+        total = len(measures) * len(summary)
+        tables.append(Table("Metrics", caption, columns, metrics, total, labels=2))
+    return list(map(_without_empty_columns, tables))
+
+
+def _without_empty_columns(table: Table) -> Table:
+    rows = list(table.rows)
+    kept = [n for n in range(len(table.columns)) if any(row[n] != words.ABSENT for row in rows)]
+    columns = [table.columns[n] for n in kept]
+    return replace(table, columns=columns, rows=[[row[n] for n in kept] for row in rows])

@@ -1,0 +1,155 @@
+"""What the page of a rare-event study adds: its likeliest failure, and how far to trust it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ensemble.records.run import Run
+from ensemble.records.run_tables import counted_from
+from ensemble.report import impact, words
+from ensemble.report.document import Document, Picture, Section, Table, picture
+from ensemble.report.figures.failure import Planting, draw_failure
+from ensemble.report.figures.sweep import variant_labels
+from ensemble.report.traces import run_traces
+from ensemble.studies.storing.result import Study
+
+MOST_REPLAYED = 4_000_000  # samples of one run
+_MOST_PATHS, _MOST_DRAWN = 3, 2
+
+
+@dataclass(frozen=True)
+class _Path:
+    """The causes that carry a `share` of some `risks`, and a `run` that had them."""
+
+    variant: int
+    run: int
+    told: str
+    share: float
+    risks: tuple[str, ...]
+
+
+def can_replay(study: Study, variant: int) -> bool:
+    """Whether a page may simulate a run again: it is small, and needs no code of the user's."""
+    scenario = study.variants[variant]
+    small = scenario.samples * len(scenario.names) <= MOST_REPLAYED
+    return small and "script" not in study._manifest.made_of
+
+
+def add_rare(page: Document, study: Study) -> None:
+    """Add the likeliest failures, the effective runs and the doubts."""
+    summary, labels = study.summary, variant_labels(study)
+    doubts = zip(labels, summary["doubts"], strict=True)
+    page.alerts += [f"{label}: {text}".removeprefix(": ") for label, text in doubts if text]
+    paths = _paths(study)[:_MOST_PATHS]
+    page.findings += [("Likeliest failure", _story(path, labels[path.variant])) for path in paths]
+    drawn = [path for path in paths if can_replay(study, path.variant)][:_MOST_DRAWN]
+    if drawn:
+        pictures = [_picture(study, path, labels[path.variant]) for path in drawn]
+        text = "A run that failed in that way, simulated again from its seed."
+        page.sections.append(Section("The likeliest failure", text, pictures))
+
+    text = (
+        "Causes of failure were planted in the runs, and the risks and metrics are weighted to "
+        f"make up for that. All else is from the {summary['plain_runs'].sum():,} plain runs, in "
+        "which nothing was planted."
+    )
+    effective = summary["p_ever_effective_runs"][summary["p_ever"] > 0]
+    if len(effective):
+        least, several = effective.min(), len(effective) > 1
+        error = words.number(100 / least**0.5)
+        page.figures.append((f"{'Fewest e' if several else 'E'}ffective runs", f"{least:,.0f}"))
+        text += (
+            f" The chance of passing the limit rests on {'at least ' * several}{least:,.0f} "
+            f"effective runs, for a relative error of about {error}\u00a0%."
+        )
+    if summary["doubts"].any():
+        text += " The doubts about the estimates stand at the top of this page."
+    else:
+        text += " No check raised a doubt, but an interval knows only the failures that a run had."
+    page.findings.append(("Weights", text))
+
+
+def effective_table(study: Study, names: list[str]) -> Table:
+    """The effective runs behind each risk."""
+    risks = {"p_contact": "At a contact", "p_exceed": "At the end", "p_ever": "At any time"}
+    counts = {"runs": "Runs", "plain_runs": "Plain"}
+    counts |= {f"{risk}_effective_runs": title for risk, title in risks.items()}
+    rows = (
+        [name, *(words.ABSENT if math.isnan(n) else f"{n:,.0f}" for n in row)]
+        for name, row in zip(names, study.summary[list(counts)].to_numpy(float), strict=True)
+    )
+    caption = "The relative error of each risk is about one over the root of its effective runs."
+    return Table("Effective runs", caption, ["Variant", *counts.values()], rows, len(names))
+
+
+def _paths(study: Study) -> list[_Path]:
+    """Those of the riskiest variant first. Metrics that fail in the same run are told together."""
+    passing = f"the chance of passing {words.time(study.exceed or 0.0)}"
+    summary = study.summary.sort_values("p_ever", ascending=False, kind="stable")
+    found: dict[tuple[int, int, int], _Path] = {}
+    for row in summary.to_dict("records"):
+        metrics = study.metrics[study.metrics["variant"] == row["variant"]].to_dict("records")
+        named = [(passing, row, "p_ever_path"), *((m["metric"], m, "path") for m in metrics)]
+        for name, cells, key in named:
+            if cells[key]:
+                run, share = int(cells[f"{key}_run"]), cells[f"{key}_share"]
+                place = row["variant"], run, round(100 * share)
+                path = found.get(place, _Path(row["variant"], run, cells[key], share, ()))
+                found[place] = replace(path, risks=(*path.risks, name))
+    return list(found.values())
+
+
+def _story(path: _Path, label: str) -> str:
+    risks = words.series([f"of {risk}" for risk in path.risks])
+    told = f"For {label}: {path.told}" if label else path.told[0].upper() + path.told[1:]
+    return (
+        f"{told}, as in run {path.run}. Runs like it carry {100 * path.share:.0f}\u00a0% {risks}."
+    )
+
+
+def _picture(study: Study, path: _Path, label: str) -> Picture:
+    run = study.replay(path.run, path.variant)
+    causes = _causes(study, path, run)
+    rows = study.select(path.variant, path.run).set_index("clock")
+    sizes, limit = rows["max_abs_phase"].fillna(0.0), study.exceed or 0.0
+    struck = sizes[sizes.index.isin([name for cause in causes for name in cause.names])]
+    clock = str((struck if struck.max() > limit else sizes).idxmax())
+    start, stop = _window(run, clock, causes)
+    traces = run_traces(run, "phase", [clock], start, stop, measured=False)
+    events = run.events[run.events["clock"] == clock]
+    draw = partial(draw_failure, traces=traces, events=events, causes=causes, limit=limit)
+    caption = f"Planted: {path.told}. {clock} reached {words.with_range(sizes[clock])}."
+    title = f"Run {path.run}" + f", for {label}" * bool(label)
+    return picture(title, caption, draw, 3.8, wide=True)
+
+
+def _causes(study: Study, path: _Path, run: Run) -> list[Planting]:
+    variant = study._variants[path.variant]
+    known, planted = variant.planter.causes, variant.planter.plant(variant.seed(path.run))
+    contacts = run.events[run.events["kind"].isin(["sync", "missed_sync"])]
+    causes = [
+        Planting("missed_contact", [name], time)
+        for name, lost in planted.lost.items()
+        for time in contacts["time"][contacts["clock"] == name].iloc[lost.start : lost.stop]
+    ]
+    for (number, stream), draws in planted.draws.items():
+        cause = known.anomalies[number]
+        for draw in draws:
+            lasts = cause.fixed(stream, draw).effect((0.0, 0.0, 0.0), 0.0).duration
+            causes.append(Planting(cause.anomaly.kind, cause.members[stream], draw[0], lasts))
+    return sorted(causes, key=lambda cause: cause.time)
+
+
+def _window(run: Run, clock: str, causes: list[Planting]) -> tuple[float, float]:
+    """From the contact before the first cause to the one after the largest error, and a margin."""
+    whole = run_traces(run, "phase", [clock], counted_from(run.scenario))
+    points = whole.line(0)
+    peak = points[np.nanargmax(np.abs(points[:, 1])), 0] if len(points) else 0.0
+    times = [peak, *(cause.time for cause in causes)]
+    contacts, last = impact.resets(run)[clock], impact.last_time(run)
+    start = contacts[contacts < min(times)].max(initial=0.0)
+    stop = contacts[contacts >= max(times)].min(initial=last)
+    margin = 0.15 * (stop - start)
+    return max(start - margin, 0.0), min(stop + margin, last)

@@ -1,0 +1,164 @@
+"""What a study's page says of the rms error and the metrics, and how the sweep changes them."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import special
+
+from ensemble.errors import listing
+from ensemble.report import words
+from ensemble.report.document import Document, Section, picture
+from ensemble.report.figures import canvas
+from ensemble.report.figures.sweep import draw_trade, estimates, leading_key, variant_labels
+from ensemble.report.words import Row
+from ensemble.studies.planning.layout import Layout
+from ensemble.studies.storing.result import Study
+from ensemble.units import SPEED_OF_LIGHT
+
+_INTEGRITY = {
+    "integrity.unflagged_per_hour": "Unflagged faults per satellite-hour",
+    "integrity.unflagged_share": "Share of time in an unflagged fault",
+    "integrity.time_to_alert": "Time to alert",
+    "integrity.faults_per_hour": "Faults per satellite-hour",
+}
+_TIME_SCORES = "rms_error", "max_error", "max_step", "delay"
+_LEADING_SCORES = "vs_envelope", "detected"
+_MOST_METRICS, _MOST_TOLD = 7, 2
+_MOST_ROWS = 5_000_000  # of the runs, that are read for the intervals of the rms
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One quantity: its `estimates`, with a row for each variant, and how to speak of it."""
+
+    title: str
+    caption: str
+    table: pd.DataFrame
+    is_time: bool = False
+
+    def cells(self, row: Row, digits: int = 3) -> list[str]:
+        """One row's estimate, and the ends of its interval."""
+        show = words.time if self.is_time else words.number
+        return [show(row[key], digits) for key in ("value", "low", "high")]
+
+    def told(self, row: Row) -> str:
+        """The same in a sentence."""
+        value, low, high = words.in_one_unit(self.cells(row))
+        return f"{value} ({low} to {high})" if row["low"] < row["high"] else value
+
+
+def add_trade(page: Document, study: Study) -> None:
+    """Add the rms error and the metrics: in words, and against the swept keys if there are any."""
+    rms, labels = rms_measure(study), variant_labels(study)
+    swept, least, most = len(labels) > 1, rms.table["value"].min(), rms.table["value"].max()
+    if study.exceed is None:  # or else the risks lead
+        ends = {"Lowest rms": least, "Highest rms": most} if least < most else {"Rms": most}
+        page.figures += [(name, words.time(value)) for name, value in ends.items()]
+    metrics = metric_measures(study)
+    for measure in rms, *metrics[:_MOST_TOLD]:
+        page.findings.append((measure.title, _story(measure, labels)))
+    if not swept:
+        return
+    height = 3.7 + 0.17 * min(len(labels) // len(study.sweep[leading_key(study)]), 12)
+    pictures = [
+        picture(
+            each.title, each.caption, partial(_draw, study, each, each is rms), height, not metrics
+        )
+        for each in (rms, *metrics[:_MOST_METRICS])
+    ]
+    text = (
+        f"Bars are {words.percent(study.level)} confidence intervals. Variants with the same seed "
+        "and step share their noise, so their differences are surer than the bars suggest."
+    )
+    if len(metrics) > _MOST_METRICS:
+        text += f" These are {_MOST_METRICS} of the {len(metrics):,} metrics."
+    page.sections.append(Section("The trade", text, pictures))
+
+
+def _draw(study: Study, measure: Measure, is_rms: bool, ax: Axes) -> None:
+    draw_trade(ax, study, measure.table, canvas.literal(measure.title, 40), measure.is_time)
+    if is_rms and _in_orbit(study):
+        scales = (lambda x: x * SPEED_OF_LIGHT), (lambda x: x / SPEED_OF_LIGHT)
+        side = ax.secondary_yaxis("right", functions=scales)
+        side.set_ylabel("In range (m)")
+
+
+def _in_orbit(study: Study) -> bool:
+    return any(group.orbit for group in study.scenario.clocks)
+
+
+def _story(measure: Measure, labels: list[str]) -> str:
+    table = measure.table.assign(label=labels).dropna(subset="value")
+    rows = table.sort_values(["value", "high"], kind="stable").to_dict("records")
+    least, most = rows[0], rows[-1]
+    if len(labels) == 1:
+        return f"It is {measure.told(most)}."
+    if least["value"] == most["value"]:
+        where = "in every variant" if len(rows) == len(labels) else "wherever it is known"
+        return f"It is {measure.told(most)} {where}."
+
+    def where(row: Row) -> str:
+        ties = int((table["value"] == row["value"]).sum()) - 1
+        others = f", and {words.count(ties, 'other variant')}" * bool(ties)
+        return f"for {row['label']}{others}: {measure.told(row)}"
+
+    return f"It is lowest {where(least)}. It is highest {where(most)}."
+
+
+def rms_measure(study: Study) -> Measure:
+    """The rms error of the summary, with an interval from the scatter between whole runs."""
+    table, clocks = estimates(study.summary, "rms_phase"), list(study.clocks["clock"].unique())
+    readable = study.clocks["runs"].sum() <= _MOST_ROWS
+    for variant in table.index[table["value"] > 0] if readable else ():
+        factor = _rms_factor(study, variant)
+        table.loc[variant, ["low", "high"]] = table["value"][variant] * factor ** np.array([-1, 1])
+    outputs = {output.name for each in study.variants for output in each.steering}
+    title, what = "Rms error", f"Of {listing(clocks, 3)}"
+    if set(clocks) <= outputs:
+        title, what = "Rms offset", f"{what} from true time"
+    caption = f"{what}, over all {'plain ' * study.rare}runs."
+    if _in_orbit(study):
+        caption += " It includes what the satellites share, which a receiver absorbs."
+    if not readable:
+        caption += " The runs are too many to read for an interval."
+    return Measure(title, caption, table, is_time=True)
+
+
+def _rms_factor(study: Study, variant: int) -> float:
+    """What the rms may be off by: Student's interval for the logarithm of the mean square."""
+    layout = Layout.of(study.variants[variant], study._manifest.clocks)
+    rows = study._plain(variant).dropna(subset="rms_phase")
+    spans = dict(zip(layout.names, layout.stop - layout.first, strict=True))
+    samples = rows["clock"].map(spans).astype(float) * rows.get("share_working", 1.0)
+    sums = pd.DataFrame({"energy": samples * rows["rms_phase"] ** 2, "samples": samples})
+    runs = sums.groupby(rows["run"]).sum()
+    if len(runs) < 2:
+        return math.nan
+    scatter = runs["energy"] / runs["energy"].mean() - runs["samples"] / runs["samples"].mean()
+    error = float(scatter.std()) / math.sqrt(len(runs))
+    return float(np.exp(special.stdtrit(len(runs) - 1, (1 + study.level) / 2) * error / 2))
+
+
+def metric_measures(study: Study) -> list[Measure]:
+    """The metrics that have a value: the user's own, then integrity, then the main scores."""
+    scored = {name.partition(" ")[2] for name in study._manifest.made_of} - {""}
+    found = []
+    for key, rows in study.metrics.dropna(subset="mean").groupby("metric", sort=False):
+        name, table = str(key), rows.set_index("variant").reindex(study.summary["variant"])
+        table = table.assign(value=table["mean"], exact=math.nan)[["value", "low", "high", "exact"]]
+        owner, _, score = name.rpartition(".")
+        if name in _INTEGRITY:
+            place = 1, list(_INTEGRITY).index(name)
+            caption = f"A fault is an error beyond {words.with_range(study.exceed or 0.0)}."
+            measure = Measure(_INTEGRITY[name], caption, table, score == "time_to_alert")
+        elif owner in scored:
+            place = 2, score not in _LEADING_SCORES
+            measure = Measure(name, "A score of each run.", table, score in _TIME_SCORES)
+        else:
+            place, measure = (0, 0), Measure(name, "Your metric, over all runs.", table)
+        found.append((place, measure))
+    return [measure for _, measure in sorted(found, key=lambda pair: pair[0])]
