@@ -60,3 +60,9 @@ def test_a_summary_stays_short_however_many_the_clocks():
     record = ensemble.ClockRecord([f"C\x1b{n}" for n in range(5000)], 1, np.zeros((5000, 2)))
     assert len(repr(record)) < 120 and "\x1b" not in repr(record)
     assert "and 4988 more" in text_of(record)
+
+
+def test_a_system_names_its_parts():
+    changes = {"monitor.threshold": None, "monitor.detector": "cusum"}
+    text = text_of(ensemble.Scenario.load("galileo-system", changes))
+    assert "Outputs GST (from TA)" in text and "Monitor cusum" in text and "Kourou" in text

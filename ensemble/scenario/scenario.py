@@ -217,7 +217,10 @@ class Scenario(Summarised, Table):
 
     def _details(self) -> Details:
         kinds = Counter(anomaly.kind.replace("_", " ") for anomaly in self.anomalies)
-        sync, monitor = self.sync, self.monitor
+        sync, watches = self.sync, list[str | None]()
+        if self.monitor:
+            threshold = self.monitor.threshold
+            watches = [f"at {show_time(threshold, 3)}" if threshold else "", self.monitor.detector]
         facts = {
             "Clocks": listing(
                 group.name + f" × {group.count}" * bool(group.count) for group in self.clocks
@@ -227,7 +230,7 @@ class Scenario(Summarised, Table):
             "Links": listing(each.name for each in self.links),
             "Stations": listing(each.name for each in self.stations),
             "Synchronization": f"every {show_time(sync.every)}" if sync else "none",
-            "Monitor": f"flags at {show_time(monitor.threshold, 3)}" if monitor else "",
+            "Monitor": listing(filter(None, watches)),
             "Anomaly schedules": listing(f"{kind} ({n})" for kind, n in kinds.items()) or "none",
             "Warm-up": show_time(self.warm_up) if self.warm_up else "",
             "Seed": "to be drawn" if self.seed is None else str(self.seed),

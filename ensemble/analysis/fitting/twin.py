@@ -82,7 +82,7 @@ class Twin(Summarised):
         }
         times = "white_phase", "markov_phase_std", "amplitude"
         terms = table[["sigma1", "sigma2", "sigma3", "flicker", "markov_frequency_std", *times]]
-        shown = [table["clock"], terms.where(terms > 0), table[["misfit", "flags"]]]
+        shown = [table[["clock"]], terms.where(terms > 0), table[["misfit", "flags"]]]
         return Details(facts, "From table, the poorest fit first", pd.concat(shown, axis=1), times)
 
 

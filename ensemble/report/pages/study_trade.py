@@ -101,12 +101,12 @@ def _story(measure: Measure, labels: list[str]) -> str:
         where = "in every variant" if len(rows) == len(labels) else "wherever it is known"
         return f"It is {measure.told(most)} {where}."
 
-    def where(row: Row) -> str:
+    def placed(row: Row) -> str:
         ties = int((table["value"] == row["value"]).sum()) - 1
         others = f", and {words.count(ties, 'other variant')}" * bool(ties)
         return f"for {row['label']}{others}: {measure.told(row)}"
 
-    return f"It is lowest {where(least)}. It is highest {where(most)}."
+    return f"It is lowest {placed(least)}. It is highest {placed(most)}."
 
 
 def rms_measure(study: Study) -> Measure:

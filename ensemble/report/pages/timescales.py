@@ -153,11 +153,8 @@ def _ranked_steps(result: Comparison, leading: list[str]) -> pd.DataFrame:
     order = dict.fromkeys([*of_best[:1], *events[~lags][:1], *of_best, *events])
     places = {event: place for place, event in enumerate(order)}
     ranks = {name: rank for rank, name in enumerate(result.scores["algorithm"])}
-    return steps.iloc[
-        np.lexsort(
-            ([ranks[name] for name in steps["algorithm"]], [places[e] for e in events], lags)
-        )
-    ]
+    place, rank = [places[event] for event in events], [ranks[name] for name in steps["algorithm"]]
+    return steps.assign(lags=lags, place=place, rank=rank).sort_values(["lags", "place", "rank"])
 
 
 def _recipe(result: Comparison) -> Recipe:
