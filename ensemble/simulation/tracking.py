@@ -34,7 +34,7 @@ class _Path(NamedTuple):
     Each of the `errors[clock, time]` is added in turn, and is NaN where it prevents a measurement.
     """
 
-    count: int
+    epochs: int
     references: list[Floats]  # the true phase of each copy's, if there is one
     errors: list[Floats]
 
@@ -90,7 +90,7 @@ class Tracking:
         self._unread.append(unread)
 
         def read(through: float) -> Tracked:
-            readings, known = tap.take(through), sum(path.count for path in unread)
+            readings, known = tap.take(through), sum(path.epochs for path in unread)
             times, true, measured = readings.times, readings.phases, readings.measured().copy()
             if known < len(times):
                 new = self._path(through, readings.first + known, times[known:])
@@ -98,7 +98,7 @@ class Tracking:
                     each.append(new)
             span = slice(0, 0)
             for path in unread:
-                span = slice(span.stop, span.stop + path.count)
+                span = slice(span.stop, span.stop + path.epochs)
                 for error in path.errors:
                     measured[:, span] += error
                 for own, phase in zip(np.split(true, self._copies), path.references, strict=False):
