@@ -121,6 +121,7 @@ def _label_key(ax: Axes, key: str, places: dict[str, float], unit: Unit | None) 
     title, x = canvas.literal(key, 50), np.unique(list(places.values()))
     wide = unit is not None and 0 < _WIDE * x[0] <= x[-1]
     ax.set(xscale="log" if wide else "linear", xlabel=title)
+    ax.update_datalim(np.column_stack([x, x]), updatey=False)  # also where nothing is known
     gaps = np.diff(np.log(x) if wide else x)
     if unit is None or len(x) == 1 or gaps.min() > gaps.sum() / 7:
         texts = [canvas.literal(text, 22) for text in places]

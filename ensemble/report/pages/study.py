@@ -322,11 +322,20 @@ def _tables(study: Study, labels: list[str]) -> list[Table]:
         caption = f"The mean over runs, or a rate, with its {words.percent(study.level)} interval."
         total = len(measures) * len(summary)
         tables.append(Table("Metrics", caption, columns, metrics, total, labels=2))
-    return list(map(_without_empty_columns, tables))
+    return [_trimmed(table, bool(study.sweep)) for table in tables]
 
 
-def _without_empty_columns(table: Table) -> Table:
+def _trimmed(table: Table, swept: bool) -> Table:
+    """A table less its empty columns, and without a sweep less that of the variant."""
     rows = list(table.rows)
-    kept = [n for n in range(len(table.columns)) if any(row[n] != words.ABSENT for row in rows)]
-    columns = [table.columns[n] for n in kept]
-    return replace(table, columns=columns, rows=[[row[n] for n in kept] for row in rows])
+    kept = [
+        n
+        for n, name in enumerate(table.columns)
+        if (swept or name != "Variant") and any(row[n] != words.ABSENT for row in rows)
+    ]
+    return replace(
+        table,
+        columns=[table.columns[n] for n in kept],
+        rows=[[row[n] for n in kept] for row in rows],
+        labels=sum(n < table.labels for n in kept),
+    )

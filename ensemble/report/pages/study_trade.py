@@ -48,6 +48,8 @@ class Measure:
     def told(self, row: Row) -> str:
         """The same in a sentence."""
         value, low, high = words.in_one_unit(self.cells(row))
+        if row["value"] == row["low"] == 0 < row["high"]:
+            return f"below {high}"
         return f"{value} ({low} to {high})" if row["low"] < row["high"] else value
 
 
