@@ -162,7 +162,7 @@ def test_a_systems_names_stay_text(system, monkeypatch):
     page = run_document(system, None).html()
     rows = ensemble.service(system).set_index("quantity")
     assert f"Horizontal, 95 % {rows['p95']['horizontal']:.3g} m" in text_of(page)
-    assert "Stations $s$ had an outage." in text_of(page) and "<script" not in page
+    assert "Stations $s$ had an outage at 7200 s." in text_of(page) and "<script" not in page
 
 
 def test_only_a_script_is_taken_for_one(system):
@@ -197,7 +197,9 @@ def test_a_loop_is_drawn_with_its_bulletins_holdovers_and_steers(undrawn):
     steers = run.events.query(f"kind == 'steer' and time > {8 * DAY}")
     np.testing.assert_array_equal(stems[:, 0, 0], steers["time"])
     np.testing.assert_array_equal(stems[..., 1].sum(axis=1), steers["size"])
-    assert ("Links", "sky had a missed bulletin.") in run_document(run, "U").findings
+    total = run.events.query("kind == 'steer'")["size"].sum()
+    assert loop.correction.line(0)[-1] == pytest.approx([30 * DAY, total], rel=1e-9, abs=0)
+    assert ("Links", "sky had a missed bulletin at 15\u00a0d.") in run_document(run, "U").findings
 
 
 @pytest.mark.parametrize(

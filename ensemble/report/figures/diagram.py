@@ -33,7 +33,7 @@ _COLOURS = {
 }
 _SOFT = "#565F68"
 _PAD, _GAP, _LANE, _HEAD = 0.08, 0.3, 0.15, 0.08
-_NARROWEST, _WIDEST, _MOST_LINES = 1.25, 2.3, 4
+_NARROWEST, _WIDEST, _MOST_LINES = 1.25, 2.6, 4
 
 
 class Box(NamedTuple):

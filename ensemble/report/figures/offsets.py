@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from ensemble.arrays import Floats
 from ensemble.report.figures import canvas
@@ -20,7 +19,7 @@ class Steered:
     """What a loop did. `bound` is the least rms that any law could have at each time.
 
     `bulletins` holds the times at which they came, `holdovers` rows of (start, end), and `steers`
-    rows of (time, size).
+    rows of (time, size). `correction` is the sum of all steers up to each of those.
     """
 
     offset: Traces
@@ -29,6 +28,7 @@ class Steered:
     bulletins: Floats
     holdovers: Floats
     steers: Floats
+    correction: Traces
 
 
 def draw_offset(ax: Axes, loop: Steered) -> list[Entry]:
@@ -41,7 +41,7 @@ def draw_offset(ax: Axes, loop: Steered) -> list[Entry]:
     top = ax.get_xaxis_transform()
     if len(loop.bulletins):
         level = np.full(len(loop.bulletins), 0.98)
-        (marks,) = ax.plot(loop.bulletins, level, "v", color=INK, ms=4, mew=0, transform=top)
+        (marks,) = ax.plot(loop.bulletins, level, "v", color=INK, ms=5, mew=0, transform=top)
         entries.append((marks, "bulletin"))
     if len(loop.holdovers):
         spans = _joined(loop.holdovers, np.ptp(loop.offset.edges) / _STEMS)
@@ -86,12 +86,9 @@ def _joined(spans: Floats, gap: float) -> Floats:
     return np.column_stack([spans[np.r_[True, apart], 0], spans[np.r_[apart, True], 1]])
 
 
-def draw_steers(ax: Axes, sizes: Floats) -> None:
-    """Draw how often a steer had each size."""
-    unit = float(np.abs(sizes).max())  # NumPy cannot part a range this small, if all are alike
-    bins = min(2 * int(len(sizes) ** 0.5) + 1, 41)
-    counts, edges = np.histogram(sizes / unit, bins, (-1, 1))
-    ax.stairs(counts, edges * unit, fill=True, color=canvas.GREEN, alpha=0.8)
-    canvas.label(ax.xaxis, "Steer", "frequency")
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    ax.set_ylabel("Number of steers")
+def draw_correction(ax: Axes, correction: Traces) -> None:
+    """Draw the sum of the steers so far."""
+    ax.plot(*correction.line(0).T, color=canvas.GREEN, linewidth=1.1, drawstyle="steps-post")
+    ax.margins(x=0.01)
+    label_time(ax, None)
+    canvas.label(ax.yaxis, "Frequency correction", "frequency")

@@ -20,7 +20,7 @@ from ensemble.records.run_tables import counted_from
 from ensemble.report import words
 from ensemble.report.document import Document, Picture, Section, Table, picture, records
 from ensemble.report.figures import canvas
-from ensemble.report.figures.offsets import Steered, draw_loop, draw_steers
+from ensemble.report.figures.offsets import Steered, draw_correction, draw_loop
 from ensemble.report.figures.stability import draw_stability
 from ensemble.report.figures.states import draw_states
 from ensemble.report.impact import last_time
@@ -114,7 +114,10 @@ def steered(run: Run, output: Steering, row: Row) -> Steered:
     events = run.events[(run.events["clock"] == output.name) & (run.events["time"] <= end)]
     lost, regained = (events["time"][events["kind"] == kind] for kind in ("holdover", "recovery"))
     holdovers = np.column_stack([lost.clip(lower=start), np.r_[regained, end][: len(lost)]])
-    steers = events[(events["kind"] == "steer") & (events["time"] > start)]
+    steers = events[events["kind"] == "steer"]
+    earlier, steers = steers["size"][steers["time"] <= start].sum(), steers[steers["time"] > start]
+    sums = earlier + np.r_[0.0, steers["size"], 0.0].cumsum()
+    correction = [(np.r_[start, steers["time"], end], sums[None])]
     return Steered(
         offset,
         row["reference"],
@@ -122,6 +125,7 @@ def steered(run: Run, output: Steering, row: Row) -> Steered:
         np.array(bulletins),
         holdovers[holdovers[:, 1] > start],
         steers[["time", "size"]].to_numpy(),
+        thin(name, correction, len(sums), grid[1]),
     )
 
 
@@ -145,10 +149,10 @@ def _pictures(run: Run, output: Steering, row: Row) -> list[Picture]:
     pictures = [picture(title, caption, partial(draw_loop, loop=loop), height, wide=True)]
     if run.samples - warm_up_samples(run.scenario) >= _FEWEST_SAMPLES and row["max_abs_phase"]:
         pictures.append(_stability(run, output))
-    if len(loop.steers) >= _FEWEST_SAMPLES:
-        caption = "The changes of frequency that the stepper made."
-        draw = partial(draw_steers, sizes=loop.steers[:, 1])
-        pictures.append(picture("Sizes of the steers", caption, draw, 4.0))
+    if len(loop.steers):
+        caption = "The sum of all steers so far, which the stepper adds to the source's frequency."
+        draw = partial(draw_correction, correction=loop.correction)
+        pictures.append(picture("The correction", caption, draw, 4.0))
     return pictures
 
 
@@ -156,43 +160,44 @@ def _stability(run: Run, output: Steering) -> Picture:
     """The output beside its source and its references."""
     scenario = run.scenario
     roles = {each.clock: "reference" for each in output.references if each.clock}
-    roles = {output.name: "output", output.source: "source"} | {
-        name: role for name, role in roles.items() if name != output.source
-    }
+    roles |= {output.source: "source", output.name: "output"}  # the last is drawn on top
     spacing = scenario.step * scenario.log_every
     stop = (warm_up_samples(scenario) + _MOST_SAMPLES) * spacing
     record = replace(after_warm_up(run.record(list(roles), stop=stop)), models={})
-    table = stability(record)
+    table = stability(record).dropna(subset="deviation")
+    theories = _theories(run, output, set(table["clock"]), np.unique(table["tau"]))
     labels = {name: f"{name} ({role})" for name, role in roles.items()}
     table["clock"] = table["clock"].astype(str).map(labels)
-    links = _link_noise(run, output, np.unique(table["tau"]))
+    colours = dict(reversed(canvas.coloured(list(labels.values())[::-1]).items()))
 
     def draw(ax: Axes) -> None:
         more = [
-            (ax.plot(*curve, style, color=canvas.INK, lw=1)[0], f"{canvas.literal(name)} (link)")
-            for (name, curve), style in zip(links.items(), ("--", ":", "-."), strict=False)
+            (ax.plot(*curve, style, color=canvas.INK, linewidth=1)[0], label)
+            for (label, curve), style in zip(theories.items(), ("--", ":", "-."), strict=False)
         ]
-        draw_stability(ax, table, canvas.coloured(list(labels.values())), more)
+        draw_stability(ax, table, colours, more)
 
     caption = "Against true time, with 68 % intervals."
-    if links:
-        caption += " A link's curve is the theory of the noise through which a reference is seen."
+    if theories:
+        caption += " A black line is theory, for a link or for a reference that seldom runs."
     if stop < last_time(run):
         caption += f" It covers the first {words.time(_MOST_SAMPLES * spacing)}."
     return picture("Source, reference and output", caption, draw, 4.0)
 
 
-def _link_noise(run: Run, output: Steering, taus: Floats) -> dict[str, tuple[Floats, Floats]]:
-    """The Allan deviation of each link of an output, from its interval of measurement up."""
-    models, curves = {link.name: link.model for link in run.scenario.links}, {}
-    for reference, cadence in zip(
-        output.references, output.cadences(run.scenario.step), strict=True
-    ):
-        if reference.link and len(longer := taus[taus > cadence.every]):
-            own, model = np.r_[cadence.every, longer], models[reference.link]
-            deviation = theoretical_deviation(
-                model, "oadev", own, cadence.every, span=last_time(run)
-            )
-            if deviation.all():
-                curves[reference.link] = own, deviation
+def _theories(
+    run: Run, output: Steering, measured: set[str], taus: Floats
+) -> dict[str, tuple[Floats, Floats]]:
+    """By its label, the nominal Allan deviation of each link, and of each clock not `measured`."""
+    scenario, curves = run.scenario, {}
+    models = scenario.models | {link.name: link.model for link in scenario.links}
+    for reference, cadence in zip(output.references, output.cadences(scenario.step), strict=True):
+        own = np.r_[cadence.every, taus[taus > cadence.every]]
+        for name, role in (reference.clock, "reference"), (reference.link, "link"):
+            if name and name in models and name not in measured and len(own) > 1:
+                values = theoretical_deviation(
+                    models[name], "oadev", own, cadence.every, span=last_time(run)
+                )
+                if values.all():
+                    curves[f"{canvas.literal(name)} ({role})"] = own, values
     return curves

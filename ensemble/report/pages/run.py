@@ -105,24 +105,27 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
     peak = worst["time_of_max"]
     behind = (anomalies["clock"] == worst["clock"]) & (anomalies["time"] <= peak)
     behind &= peak <= anomalies["lasts"]
+    told = findings.anomaly_count(anomalies, sync)
+    if anomalies.empty and page.opening:  # a link or a station may have had one
+        told = "None struck these clocks."
     page.findings += [
         (
             "Free clocks" if free else "Worst clocks" if len(names) > 1 else "Error",
             findings.worst_clocks(measured, anomalies[behind]),
         ),
-        ("Their anomalies" if free else "Anomalies", findings.anomaly_count(anomalies, sync)),
+        ("Their anomalies" if free else "Anomalies", told),
     ]
     tables = _tables(errors, anomalies)
     # Several small anomalies together may be behind the largest error, and must be seen.
     anomalies = anomalies.loc[
         list(dict.fromkeys([*anomalies.index[:1], *anomalies.index[behind][:1], *anomalies.index]))
     ]
+    if page.opening:  # a system's figures have enough to show without those that did nothing
+        anomalies = anomalies[(anomalies["peak"] > 0) | (anomalies["kind"] == "failure")]
     states = _states(run, names, colours, anomalies, reset_times(resets, names))
     title = "The free clocks" if free else "The clocks" if page.sections else "Overview"
     page.sections.append(Section(title, pictures=states[:1]))
     unseen = anomalies["ending"] != "never"
-    if page.opening:  # a system's page has enough to show without those that did nothing
-        unseen &= (anomalies["peak"] > 0) | (anomalies["kind"] == "failure")
     if fault and fault.cause:  # which has had its close-up
         unseen &= (anomalies["clock"] != fault.clock) | (anomalies["time"] != fault.cause["time"])
     if unseen.any():

@@ -1,6 +1,5 @@
 """What a run's report says of a whole system: its chain, its users, its faults and its stations."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,8 +8,8 @@ import pandas as pd
 from ensemble.analysis.service import integrity
 from ensemble.analysis.service.breakdown import Breakdown
 from ensemble.analysis.service.table import MASK, STATISTICS, service_in_detail
-from ensemble.analysis.summary import counted_events
 from ensemble.errors import listing
+from ensemble.model.grid import snap
 from ensemble.records.run import Run
 from ensemble.report import words
 from ensemble.report.antennas import antenna_table, contacts_of, timetable
@@ -183,21 +182,22 @@ def add_stations(page: Document, run: Run) -> None:
 
 def add_other_anomalies(page: Document, run: Run) -> None:
     """Add the anomalies of all that is no clock, each under what it struck."""
-    scenario, counts = run.scenario, counted_events(run)
+    scenario, events = run.scenario, run.events
+    counted = events["time"] >= snap(scenario.warm_up, scenario.step)
+    events = events[counted & events["kind"].isin(KINDS) & ~events["clock"].isin(scenario.names)]
+    told = {
+        name: f"{name} had {words.kinds(own['kind'])}"
+        + (f" at {words.moment(own['time'].iloc[0])}" if len(own) == 1 else "")
+        for name, own in events.groupby("clock")
+    }
     topics = {
         "Stations": scenario.stations,
         "Links": scenario.links,
         "Time scales": scenario.scales,
         "Outputs": scenario.steering,
     }
-    kinds = defaultdict(list)
-    for (name, kind), count in sorted(counts.items()):
-        if kind in KINDS:
-            kinds[name] += [kind] * count
     for topic, tables in topics.items():
-        if struck := [
-            f"{t.name} had {words.kinds(kinds[t.name])}" for t in tables if kinds[t.name]
-        ]:
+        if struck := [told[table.name] for table in tables if table.name in told]:
             text = words.series(struck) if len(struck) <= 3 else listing(struck)
             page.findings.append((topic, f"{text}."))
 
