@@ -10,7 +10,7 @@ from ensemble.errors import listing
 from ensemble.names import select
 from ensemble.report import words
 from ensemble.scenario.clocks import Clocks
-from ensemble.scenario.loops import Cadence, Steering
+from ensemble.scenario.loops import Cadence, Reference, Steering
 from ensemble.scenario.scenario import Scenario
 from ensemble.scenario.sync import Sync
 from ensemble.scenario.wiring import assigned_slots, served, steering_order
@@ -128,10 +128,14 @@ class _Wiring:
         step, comparisons = self._scenario.step, []
         for reference, cadence in zip(output.references, output.cadences(step), strict=True):
             text = f"{reference.measures}{self._member(reference.clock)} {_cadence(cadence)}"
-            against = (self._reference(reference.clock),)
-            comparisons.append(
-                self._add(Part("link", reference.link or "Direct", text, (), against))
+            against = self._reference(reference.clock)
+            # A phase that is read at each steer, with no link, needs no more than its arrow.
+            plain = reference == Reference(clock=reference.clock) and not self._member(
+                reference.clock
             )
+            if not plain or against == self._places[output.source]:
+                against = self._add(Part("link", reference.link or "Direct", text, (), (against,)))
+            comparisons.append(against)
         text = f"{output.law} law{self._member(output.source, 'on')}"
         text += f", every {_span(output.interval(step))}"
         source = (self._places[output.source],)

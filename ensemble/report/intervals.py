@@ -203,10 +203,8 @@ def _tally(run: Run) -> Counter[tuple[str, str]]:
         # The stations' queue depends on the fits, but each of its contacts names its station.
         events = run.events
         made = events["kind"] == "contact"
-        for clock, many in (
-            events["clock"][made | made.shift(fill_value=False)].value_counts().items()
-        ):
-            tally[str(clock), nouns["sync"]] -= many
+        for clock in events["clock"][made | made.shift(fill_value=False)]:
+            tally[clock, nouns["sync"]] -= 1
     for output in run.scenario.steering:  # its law makes at most one steer at each of its times
         events = run.events
         times = events["time"][(events["clock"] == output.name) & (events["kind"] == "steer")]

@@ -70,7 +70,7 @@ def test_outputs_follow_outputs():
         ("S", "→", "main"),
         ("main", "→", "copy"),
         ("T", "⇢", "<b>"),
-        ("copy", "⇢", "Direct"),
+        ("copy", "⇢", "backup"),
         ("C01–C02", "→", "backup"),
     }
     assert "on C02" in parts[-1].text

@@ -75,6 +75,8 @@ def lay_out(parts: Sequence[Part], width: float) -> Diagram:
     room = (width - 0.04 - _GAP * (count - 1)) / count
     if room < _NARROWEST or width < 7:
         return _down(parts, width)
+    if sum(len(part.inputs) for part in parts) > 1.25 * len(parts):  # many arrows will cross
+        room = max(room - _GAP, _NARROWEST)
     return _across(parts, columns, min(room, _WIDEST), width)
 
 
@@ -125,7 +127,7 @@ def _across(parts: Sequence[Part], columns: list[int], room: float, width: float
         wish = median_low([rows[each] for each in behind[stop]] or [0])
         taken = {row for (_, column), row in rows.items() if column == stop[1]}
         rows[stop] = min((abs(row - wish), row) for row in set(range(len(behind))) - taken)[1]
-    gap = min((width - 0.04 - count * room) / max(count - 1, 1), 2 * _GAP)
+    gap = min((width - 0.04 - count * room) / max(count - 1, 1), 2.5 * _GAP)
 
     def box(stop: tuple[int, int]) -> Box:
         left, top = 0.02 + stop[1] * (room + gap), rows[stop] * (height + 0.14)
@@ -158,7 +160,7 @@ def _down(parts: Sequence[Part], width: float) -> Diagram:
     for place, part in enumerate(parts):
         lines = _wrapped(part.text, room - 2 * _PAD, font)
         boxes.append(Box(left, top, room, 0.33 + len(lines) * font / 58, lines))
-        top += boxes[-1].height + (0.2 if (place, place + 1) in pairs else 0.12)
+        top += boxes[-1].height + (0.26 if (place, place + 1) in pairs else 0.12)
     routes = {}
     for start, end in pairs:
         first, last = boxes[start], boxes[end]

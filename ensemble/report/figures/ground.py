@@ -21,11 +21,12 @@ from ensemble.units import SPEED_OF_LIGHT
 def draw_ages(ax: Axes, ages: pd.DataFrame, marks: Mapping[str, float]) -> None:
     """Draw the rms range error of `Breakdown.ages`, and a line at each of two marked ages."""
     usual = int((ages["share"].cumsum() < 0.99).sum()) + 1
-    plot = partial(ax.plot, "age", "rms", marker="o", markersize=3.5, linewidth=1.1)
-    (line,) = plot(data=ages[:usual], color=canvas.BLUE, zorder=3)
+    points = ages[["age", "rms"]].to_numpy()
+    plot = partial(ax.plot, marker="o", markersize=3.5, linewidth=1.1)
+    (line,) = plot(*points[:usual].T, color=canvas.BLUE, zorder=3)
     entries: list[Entry] = [(line, "rms error")]
     if usual < len(ages):  # these rest on a few stretches of a few satellites
-        (line,) = plot(data=ages[usual - 1 :], color=GREY, mfc="white")
+        (line,) = plot(*points[usual - 1 :].T, color=GREY, mfc="white")
         entries.append((line, "the oldest 1\u00a0%"))
     for (label, age), style in zip(marks.items(), ("--", ":"), strict=False):
         entries.append((ax.axvline(age, color=INK, linestyle=style, linewidth=0.9), label))

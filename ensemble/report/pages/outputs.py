@@ -144,7 +144,11 @@ def _pictures(run: Run, output: Steering, row: Row) -> list[Picture]:
     elif _crowded(run, output):
         caption += " The measurements are published too often to mark."
     if len(loop.holdovers):
-        caption += " In holdover, the loop steers by its prediction alone."
+        share = np.diff(loop.holdovers).sum() / (last_time(run) - run.scenario.warm_up)
+        caption += (
+            f" For {words.percent(share)} of this time the loop was in holdover, and steered by "
+            "its prediction alone."
+        )
     title, height = ("Offset and steers", 4.8) if len(loop.steers) else ("Offset", 3.8)
     pictures = [picture(title, caption, partial(draw_loop, loop=loop), height, wide=True)]
     if run.samples - warm_up_samples(run.scenario) >= _FEWEST_SAMPLES and row["max_abs_phase"]:

@@ -191,13 +191,13 @@ def add_other_anomalies(page: Document, run: Run) -> None:
         for name, own in events.groupby("clock")
     }
     topics = {
-        "Stations": scenario.stations,
-        "Links": scenario.links,
-        "Time scales": scenario.scales,
-        "Outputs": scenario.steering,
+        "Stations": [station.name for station in scenario.stations],
+        "Links": [link.name for link in scenario.links],
+        "Time scales": [scale.name for scale in scenario.scales],
+        "Outputs": [output.name for output in scenario.steering],
     }
-    for topic, tables in topics.items():
-        if struck := [told[table.name] for table in tables if table.name in told]:
+    for topic, names in topics.items():
+        if struck := [told[name] for name in names if name in told]:
             text = words.series(struck) if len(struck) <= 3 else listing(struck)
             page.findings.append((topic, f"{text}."))
 

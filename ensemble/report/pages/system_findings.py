@@ -112,6 +112,6 @@ def contacts(antennas: pd.DataFrame) -> str:
         return f"{text}."
     text += f". An antenna was busy for {words.percent(busy.mean())} of the time"
     if len(antennas) > 1:
-        text += f" on average, and the busiest, at {antennas.index[busy.argmax()][0]}, for "
+        text += f" on average, and the busiest, at {antennas.index[int(busy.argmax())][0]}, for "
         text += words.percent(busy.max())
     return f"{text}."
