@@ -167,7 +167,8 @@ def unscheduled_events(run: Run) -> str | None:
     changes: dict[str, object] = {"duration": reach * (1 + 1e-9), "step": reach * (1 + 1e-9)}
     changes |= {"log_every": 1, "warm_up": 0}
     if run.scenario.sync and run.scenario.sync.prediction:
-        changes["sync.prediction"] = None
+        # A fit of next to nothing, which runs compiled. Plain resets through a link are far slower.
+        changes["sync.prediction"] = {"window": reach, "measure_every": reach / 2}
     replay = simulate(_without_cadences(run.scenario).with_changes(changes))
     extra: Counter[str] = Counter()
     for (_, noun), many in (_tally(run) - _tally(replay)).items():

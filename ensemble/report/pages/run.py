@@ -131,7 +131,7 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
     if unseen.any():
         page.sections.append(_close_ups(run, anomalies[unseen], anomalies, resets, colours))
     if not free:
-        _add_prediction(page, intervals, colours, headline=not led)
+        _add_prediction(page, intervals, colours, led)
     if absences := findings.availability(run, errors):
         page.findings.append(("Absences" if led else "Availability", absences))
     if states[1:]:
@@ -227,8 +227,9 @@ def _close_up(
 
 
 def _add_prediction(
-    page: Document, intervals: Intervals, colours: Mapping[str, str], headline: bool
+    page: Document, intervals: Intervals, colours: Mapping[str, str], led: bool
 ) -> None:
+    """A page that is `led` by its users' errors needs no figures here unless there is a law."""
     scenario = intervals.run.scenario
     try:
         coverage = intervals.coverage(LEVEL)
@@ -252,9 +253,11 @@ def _add_prediction(
         verdict = findings.against_prediction(coverage, not tied, sampled)
         inside, total = coverage["inside"].sum(), len(coverage)
         share = words.percent(inside / total) if total >= 100 else f"{inside} of {total}"
-        if headline:
+        if not led:
             page.figures.append((f"Inside the {words.percent(LEVEL)} prediction", share))
     page.findings.append(("Prediction", verdict))
+    if led and not predicted:
+        return
 
     pictures = []
     for kind in kinds[:_MOST_KINDS]:
