@@ -2,7 +2,7 @@
 
     python benchmarks/rare_events.py reference 20000
     python benchmarks/rare_events.py ground 20000
-    python benchmarks/rare_events.py reference 500 100
+    python benchmarks/rare_events.py ground 2000 100
 
 The arguments are a case, the runs of a study, and the number of seeds.
 """

@@ -42,6 +42,7 @@ def brief_pilot(monkeypatch):
     [
         Episode(0, True, 1, 0, (Part(0, 2, 1, 0),), 0),
         Episode(0, True, 0, 1, (Part(0, 1, 2, -1),), 1),
+        Episode(0, True, 0, 0, (Part(0, 1, 2, 0),), 0),
         Episode(0, False, 0, 0, (), 2),
         Episode(0, False, 1, 1, (Part(1, 1, 2, 1), Part(2, 1, 0, 0, 1)), 0),
         Episode(1, True, 1, 0, (Part(1, 2, 1, 0),), 0),
@@ -89,6 +90,62 @@ def test_it_extends_and_replays_like_any_study(brief_pilot, tmp_path, assert_sam
     plain, ours = ensemble.study(MIXED, 40, exceed="5 ns").runs, study.runs.query("episode < 0")
     assert len(ours)
     pd.testing.assert_frame_equal(ours[plain.columns], plain.loc[ours.index], check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::ensemble.errors.EnsembleWarning")
+def test_an_interrupted_pilot_keeps_its_rounds(brief_pilot, tmp_path, assert_same, monkeypatch):
+    asked, run_round, begun = {"exceed": "10 ns", "rare": True, "workers": 1}, pilot._run_round, []
+    whole = ensemble.study(ONE, 40, **asked)
+
+    def stopping_once(runs, number, *more):
+        begun.append(number)
+        if begun == [1, 2]:
+            raise KeyboardInterrupt
+        return run_round(runs, number, *more)
+
+    monkeypatch.setattr(pilot, "_run_round", stopping_once)
+    with pytest.raises(KeyboardInterrupt):
+        ensemble.study(ONE, 40, out=tmp_path, **asked)
+    saved = (tmp_path / ".pilot.json").read_text()
+    assert_same(whole, ensemble.study(ONE, 40, out=tmp_path, **asked))
+    assert begun == [1, 2, 2]
+    assert not (tmp_path / ".pilot.json").exists()
+
+    (tmp_path / ".pilot.json").write_text(saved)
+    ensemble.study(ONE, 40, out=tmp_path, overwrite=True, **asked | {"exceed": "9 ns"})
+    assert begun[3:] == [1, 2]  # those were another study's
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::ensemble.errors.EnsembleWarning")
+def test_missed_contacts_that_do_for_a_second_jump_are_found():
+    """One jump and two misses are ten times as likely as two jumps and one, yet easily missed."""
+    changes = {"duration": 30000, "step": 300, "clocks.E.count": 3}
+    scenario = ONE.with_changes(changes | {"sync": {"every": 4000, "missed": 0.02}})
+    row = ensemble.study(scenario, 1000, exceed="10 ns", rare=True, workers=1).summary.iloc[0]
+    error = row.p_contact_effective_runs**-0.5
+    assert error < 0.15
+    assert row.p_contact == pytest.approx(row.p_contact_exact, rel=3.5 * error)
+
+
+@pytest.mark.filterwarnings("ignore::ensemble.errors.EnsembleWarning")
+def test_under_stations_some_runs_give_the_risk_at_contacts(brief_pilot, assert_same, batch_rows):
+    scenario = ONE.with_changes(
+        {
+            "clocks.E.orbit": "galileo",
+            "clocks.E.count": 24,
+            "stations": [{"name": "North", "latitude": 78, "longitude": 15}],
+            "sync": {"every": 3000, "stations": "*", "contact": 700},
+        }
+    )
+    asked = {"exceed": "0.3 ns", "workers": 1}
+    study = ensemble.study(scenario, 70, rare=True, **asked)
+    known = study.runs.dropna(subset="at_contacts")
+    assert {*known["run"]} == {*range(8), *range(64, 70)}
+    row, plain = study.summary.iloc[0], ensemble.study(scenario, 70, **asked).summary.iloc[0]
+    assert 0 < row.p_contact_low < plain.p_contact < row.p_contact_high < 1
+    batch_rows(24 * 5)
+    assert_same(study, ensemble.study(scenario, 70, rare=True, **asked))
 
 
 def test_a_limit_that_nothing_reaches_has_the_bound_of_the_plain_runs(brief_pilot):

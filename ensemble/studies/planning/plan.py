@@ -88,6 +88,16 @@ class Variant:
             return self.planter.scenario(self.seed(run))
         return self.scenario.model_copy(update={"seed": self.seed(run)})
 
+    def probes(self, run: int) -> bool:
+        """Whether a run gives the error just before its contacts, for `p_contact`.
+
+        Under stations those fall between samples, where that costs several times the run itself.
+        A rare-event study needs its runs for rarer risks, so takes it from one in eight.
+        """
+        if self.tilt and self.scenario.sync and self.scenario.sync.stations:
+            return not self.pilot and run % 64 < 8  # in a row, so that they can share an engine
+        return True
+
     @property
     def cost(self) -> float:
         """Roughly the seconds of one run, until some have been timed."""

@@ -102,11 +102,13 @@ class Causes:
 
     def places(self, episode: Episode) -> Places:
         """Where an episode can be."""
-        key = (*episode[:4], episode.misses > 0)
+        key = (*episode[:4], episode.misses > 0, episode.lone)
         if key not in self._places:
             group, width = self.groups[episode.group], self.unit * 2.0**episode.scale
             instants = np.array([group.end])
-            if episode.anywhere:
+            if episode.lone:
+                width = group.end
+            elif episode.anywhere:
                 instants = np.arange(group.end, 0, -(self.unit if episode.misses else width / 2))
             high = instants[::-1] - episode.lag * width / 2
             low = np.where(high - width > 0, high - width, np.minimum(high, -1.0))

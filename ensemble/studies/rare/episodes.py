@@ -35,6 +35,11 @@ class Episode(NamedTuple):
     misses: int
 
     @property
+    def lone(self) -> bool:
+        """Whether it is one occurrence anywhere. Its window is then the whole run."""
+        return self.anywhere and not self.misses and sum(part.times for part in self.parts) == 1
+
+    @property
     def story(self) -> tuple[tuple[tuple[int, int], ...], int]:
         """How often each cause comes, and how many contacts fail."""
         return tuple((part.cause, part.times) for part in self.parts), self.misses

@@ -84,7 +84,8 @@ class Estimates:
 
         final, ever = np.concatenate(self._plain, axis=1)
         overall["p_exceed"] |= {"noise": noise_tail(final, self._limit, largest=False)}
-        overall["p_exceed"] |= {"exact": summary["p_exceed_exact"].iloc[0]}
+        for name in "p_exceed", "p_contact":
+            overall[name] |= {"exact": summary[f"{name}_exact"].iloc[0]}
         overall["p_ever"] |= {"noise": noise_tail(ever, self._limit, largest=True)}
         judged = {name: overall[name] for name in (*_TOLD, "p_contact") if overall[name]["runs"]}
         judged |= {row["metric"]: row for row in metrics if row["judged"]}

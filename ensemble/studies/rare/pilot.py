@@ -4,7 +4,9 @@ This is the cross-entropy method for the shares of a mixture. No estimate uses a
 poor pilot costs precision, and brings no bias.
 """
 
+import functools
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -17,9 +19,10 @@ from ensemble.simulation.kernel.streams import derive_key
 from ensemble.studies.planning.plan import Questions, Variant
 from ensemble.studies.rare.causes import Causes
 from ensemble.studies.rare.episodes import PLAIN, PLAIN_SHARE, Episode, Tilt
+from ensemble.studies.rare.journal import Journal, Round
 from ensemble.studies.rare.likelihood import ratios
 from ensemble.studies.rare.planting import Planted
-from ensemble.studies.rare.search import broad, milder, neighbours, turned
+from ensemble.studies.rare.search import broad, general, milder, neighbours, turned
 from ensemble.studies.running.batch import BOOLEAN, EXPOSURE, Batch, Outcome, RunFailed, scripted
 from ensemble.studies.running.dispatch import Backlog, dispatch
 from ensemble.studies.running.feed import INTEGRITY
@@ -34,6 +37,7 @@ _BROAD, _RESERVE = 120, 16  # episodes of the first round, and fresh ones in eac
 _KEPT, _LEADING = 300, 12  # the failures and the episodes that are followed, for each risk
 _ENOUGH = 5  # effective failures; with fewer, their weights are levelled
 _STEPS = 128
+_WORTH_TELLING = 5.0  # seconds of a round
 _FINAL = "p_exceed"
 
 PILOT_RUNS = _ROUNDS * _FEWEST  # at least
@@ -49,29 +53,27 @@ def require_causes(variant: Variant) -> None:
         )
 
 
-def find_tilts(variants: list[Variant], questions: Questions, workers: Workers) -> tuple[Tilt, ...]:
+def find_tilts(
+    variants: list[Variant], questions: Questions, workers: Workers, journal: Journal
+) -> tuple[Tilt, ...]:
     """The tilt of each variant. It depends on the seed, but not on the runs or the workers."""
-    logging.getLogger("ensemble").info("Running a pilot, to find what to plant.")
-    return tuple(_find_tilt(variant, questions, workers) for variant in variants)
+    saved = f" {len(journal)} of its rounds are already saved." if len(journal) else ""
+    logging.getLogger("ensemble").info(f"Running a pilot, to find what to plant.{saved}")
+    return tuple(_find_tilt(variant, questions, workers, journal) for variant in variants)
 
 
-def _find_tilt(variant: Variant, questions: Questions, workers: Workers) -> Tilt:
+def _find_tilt(variant: Variant, questions: Questions, workers: Workers, journal: Journal) -> Tilt:
     contacts = _contacts(variant)
     causes = Causes(variant.scenario, contacts)
     size = int(np.clip(_SECONDS / variant.cost, _FEWEST, _MOST))
     seeds = [derive_key(variant.seed(0), "pilot", n)[0] % 2**63 for n in range(_MOST_ROUNDS + 1)]
     mixture = _even(broad(causes, _BROAD, seeds[-1]))
-    failures = _Failures(causes, questions.exceed or 0.0)
+    failures = _Failures(causes)
     for number, seed in enumerate(seeds[:-1], 1):
         scenario = variant.scenario.model_copy(update={"seed": seed})
         trial = replace(variant, scenario=scenario, tilt=_tilt(mixture, contacts), pilot=True)
-        backlog = Backlog([Batch(trial, range(size))], bool(questions.functions))
-        try:
-            done = sorted(dispatch(backlog, workers), key=lambda pair: pair[0].runs.start)
-        except RunFailed as error:
-            error.args = (f"In the pilot of --rare: {error}",)
-            raise
-        failures.add(trial, mixture, done)
+        run = functools.partial(_run_round, Batch(trial, range(size)), number, questions, workers)
+        failures.add(trial, mixture, journal.round(variant.number, number, run))
         if not (best := failures.fit()):
             mixture = _even(broad(causes, _BROAD, seed))
             continue
@@ -89,31 +91,50 @@ def _find_tilt(variant: Variant, questions: Questions, workers: Workers) -> Tilt
     return _tilt(mixture, contacts)
 
 
+def _run_round(runs: Batch, number: int, questions: Questions, workers: Workers) -> Round:
+    failed, began = {}, time.monotonic()
+    try:
+        for batch, outcome in dispatch(Backlog([runs], bool(questions.functions)), workers):
+            risks = dict(_risks(outcome, questions.exceed or 0.0))
+            for place, run in enumerate(batch.runs):
+                if values := {k: float(v[place]) for k, v in risks.items() if v[place] > 0}:
+                    failed[run] = values
+    except RunFailed as error:
+        error.args = (f"In the pilot of --rare: {error}",)
+        raise
+    if time.monotonic() - began > _WORTH_TELLING:
+        logging.getLogger("ensemble").info(
+            f"Pilot round {number} of {_ROUNDS} to {_MOST_ROUNDS}: {len(failed)} of "
+            f"{len(runs.runs)} runs of {runs.variant} passed the limit."
+        )
+    return sorted(failed.items())
+
+
 class _Failures:
     """The pilot's runs that count towards a risk, and the episodes that explain them."""
 
-    def __init__(self, causes: Causes, limit: float) -> None:
-        self._causes, self._limit, self._rounds = causes, limit, 0
+    def __init__(self, causes: Causes) -> None:
+        self._causes, self._rounds = causes, 0
         self.effective = 0.0  # failures, for the risk with the fewest
         self._tried: Mixture = defaultdict(float)
         self._runs: list[tuple[Planted, Episode | None, dict[str, float]]] = []
 
-    def add(self, trial: Variant, mixture: Mixture, done: list[tuple[Batch, Outcome]]) -> None:
+    def add(self, trial: Variant, mixture: Mixture, failed: Round) -> None:
         """Take a round."""
         self._rounds += 1
         for episode, share in mixture.items():
             self._tried[episode] += share
         episodes = list(mixture)
-        for batch, outcome in done:
-            risks = dict(_risks(outcome, self._limit))
-            for place, run in enumerate(batch.runs):
-                if values := {k: float(v[place]) for k, v in risks.items() if v[place] > 0}:
-                    planted = trial.planter.plant(trial.seed(run))
-                    origin = None if planted.episode == PLAIN else episodes[planted.episode]
-                    self._runs.append((planted, origin, values))
+        for run, values in failed:
+            planted = trial.planter.plant(trial.seed(run))
+            origin = None if planted.episode == PLAIN else episodes[planted.episode]
+            self._runs.append((planted, origin, values))
 
     def fit(self) -> Mixture:
-        """The episodes under which the failures are likeliest. Each risk has an equal share."""
+        """The episodes under which the failures are likeliest.
+
+        A risk gets more of them, the fewer effective failures it has so far.
+        """
         episodes = list(self._tried)
         found = ratios(self._causes, [run for run, _, _ in self._runs], episodes)
         tried = (found * list(self._tried.values())).sum(axis=1) / self._rounds
@@ -121,24 +142,31 @@ class _Failures:
         fits, kept, self.effective = [], set(), np.inf
         for risk in sorted({risk for _, _, values in self._runs for risk in values}):
             mass = weights * [values.get(risk, 0.0) for _, _, values in self._runs]
+            effective = float(_SETTLED)
             if mass[weights < 1].sum() > mass.sum() / 2:  # or else no tilt will help
-                self.effective = min(self.effective, _effective(mass))
+                effective = _effective(mass)
+                self.effective = min(self.effective, effective)
             mass = self._mass(mass)
             rows = np.argsort(-mass, kind="stable")[: min(_KEPT, np.count_nonzero(mass))]
             kept |= {*rows.tolist()}
             suited = np.array([self._suits(episode, risk) for episode in episodes])
             shares = _shares(found[rows] * suited, mass[rows])
             leading = np.argsort(-shares, kind="stable")[:_LEADING]
-            fits.append({episodes[n]: float(shares[n]) for n in leading if shares[n] > 0.01})
+            fit = {episodes[n]: float(shares[n]) for n in leading if shares[n] > 0.01}
+            # A few heavy failures may share a sign or a time by chance, and planting only there
+            # would never show the rest.
+            wider = ((s, {general(self._causes, e, risk != _FINAL): 1.0}) for e, s in fit.items())
+            fit = _blend([(0.4, fit), (0.6, _blend(wider))])
+            fits.append((min(max(effective, _ENOUGH), _SETTLED) ** -0.5, fit))
         self._runs = [self._runs[n] for n in sorted(kept)]
-        return _blend((1.0, fit) for fit in fits)
+        return _blend(fits)
 
     def _suits(self, episode: Episode, risk: str) -> bool:
         """A narrow window at one time would fit a few failures, and miss the like at others."""
         if risk == _FINAL:
             return not episode.anywhere
         width = self._causes.unit * 2.0**episode.scale
-        return episode.anywhere or 8 * width >= self._causes.scenario.duration
+        return episode.anywhere or 2 * width >= self._causes.scenario.duration
 
     def _mass(self, mass: Floats) -> Floats:
         """How much each failure counts. Some goes to each set of causes, lest a path be lost."""
@@ -182,6 +210,7 @@ def _risks(outcome: Outcome, limit: float) -> Iterator[tuple[str, Floats]]:
     """What each run adds to the risks that the tilt is to serve."""
     yield _FINAL, (np.abs(outcome.rows["final_phase"]) > limit).sum(axis=1)
     yield "p_ever", np.isfinite(outcome.rows["first_passage"]).sum(axis=1)
+    yield "p_contact", np.nansum(outcome.rows["at_contacts"], axis=1)
     for name, values in outcome.metrics.items():
         counted = name + EXPOSURE in outcome.metrics or name + BOOLEAN in outcome.metrics
         if counted and (not name.startswith(INTEGRITY) or name.endswith("unflagged_per_hour")):

@@ -64,6 +64,13 @@ def turned(causes: Causes, episode: Episode) -> list[Episode]:
     return [_tidy(causes, episode._replace(anywhere=not episode.anywhere)) or episode]
 
 
+def general(causes: Causes, episode: Episode, anywhere: bool) -> Episode:
+    """An episode with sizes of either sign, and if asked, at any time."""
+    parts = tuple(part._replace(side=0) for part in episode.parts)
+    wider = episode._replace(parts=parts, anywhere=anywhere or episode.anywhere)
+    return _tidy(causes, wider) or episode
+
+
 def milder(causes: Causes, episode: Episode) -> list[Episode]:
     """Episodes that reach all the failures that one does, and those just outside it."""
     parts = tuple(
@@ -110,6 +117,10 @@ def _steps(causes: Causes, episode: Episode) -> Iterator[Episode]:
         changed.append(part._replace(size_bits=2 * part.size_bits))
         for one in changed:
             yield episode._replace(parts=(*parts[:place], one, *parts[place + 1 :]))
+        if part.times > 1:  # more misses may do for one of them, if the rest come as the gap begins
+            fewer = *parts[:place], part._replace(times=part.times - 1), *parts[place + 1 :]
+            for count in range(misses + 1, misses + 4) if causes.missed else ():
+                yield episode._replace(parts=fewer, misses=count, scale=0, lag=2 * count)
     for cause in {*range(len(causes.anomalies))} - {part.cause for part in parts}:
         yield episode._replace(parts=tuple(sorted((*parts, Part(cause, 1)))))
 
@@ -137,7 +148,7 @@ def _tidy(causes: Causes, episode: Episode) -> Episode | None:
             parts.append(Part(part.cause, times, size, part.side if size else 0, duration))
     misses = 0 if group.served is None else min(episode.misses, 2**whole)
     scale, lag = min(episode.scale, whole), episode.lag
-    if not parts:
+    if not parts or episode._replace(parts=tuple(parts), misses=misses).lone:
         scale, lag = 0, 0
     elif episode.anywhere and not misses:
         scale, lag = max(scale, whole - int(math.log2(_MOST_WINDOWS))), 0

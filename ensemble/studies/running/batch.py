@@ -2,13 +2,14 @@
 
 import contextlib
 import gc
+import itertools
 import math
 import numbers
 import os
 import time
 import traceback
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -56,11 +57,15 @@ class RunFailed(InputError):
 
 @dataclass(frozen=True)
 class Batch:
-    """Some runs of a variant, and how often a worker has been lost over them."""
+    """Some runs of a variant, and how often a worker has been lost over them.
+
+    The `centres` of its bands can cost a whole run, so it has an earlier batch's if there is one.
+    """
 
     variant: Variant
     runs: range
     losses: int = 0
+    centres: Floats | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,7 @@ class Outcome:
     rows: dict[str, Floats]
     metrics: dict[str, Floats]
     tally: Tally
+    centres: Floats
     warnings: list[str]
     seconds: float
 
@@ -78,7 +84,7 @@ def run_batch(batch: Batch, questions: Questions) -> Outcome:
     """Simulate and reduce a batch, on one core."""
     began = time.perf_counter()
     layout = Layout.of(batch.variant.scenario, questions.clocks)
-    rows, tally, series = [], None, len(batch.variant.scenario.series)
+    rows, tally, centres, series = [], None, batch.centres, len(batch.variant.scenario.series)
     metrics: dict[str, Floats] = {}
 
     def keep(name: str, first: int, values: Any) -> None:
@@ -98,26 +104,29 @@ def run_batch(batch: Batch, questions: Questions) -> Outcome:
             reducer = Reducer(layout, len(runs), questions.exceed)
             if questions.functions:
                 for place, run in enumerate(runs):
-                    feed = Feed(reducer, slice(place, place + 1), questions.exceed)
+                    places = slice(place, place + 1)
+                    feed = Feed(reducer, places, questions.exceed, batch.variant.probes(run))
                     with _naming(batch.variant, run):
                         values = _whole(batch.variant.run(run), questions, feed)
                     keep_counts(run, feed)
                     for name, value in values.items():
                         keep(name, run, value)
             else:
-                for some in _pieces(runs, _CLOCKS_IN_AN_ENGINE // series):
+                for some in _engines(batch.variant, runs, _CLOCKS_IN_AN_ENGINE // series):
                     places = slice(some.start - runs.start, some.stop - runs.start)
-                    feed = Feed(reducer, places, questions.exceed)
+                    feed = Feed(reducer, places, questions.exceed, batch.variant.probes(some.start))
                     _streamed(batch.variant, some, feed)
                     keep_counts(some.start, feed)
             if questions.exceed is not None:
                 keep(MOST_AT_ONCE, runs.start, reducer.most_at_once())
             more, counted = weigh(batch.variant, runs, reducer)
             rows.append(reducer.rows() | more)
-            tally = reducer.tally(counted) if tally is None else tally + reducer.tally(counted)
-    assert tally is not None
+            centres = layout.centres if centres is None else centres
+            more_tally = reducer.tally(centres, counted)
+            tally = more_tally if tally is None else tally + more_tally
+    assert tally is not None and centres is not None
     columns = {name: np.concatenate([piece[name] for piece in rows]) for name in rows[0]}
-    return Outcome(columns, metrics, tally, doubts[known:], time.perf_counter() - began)
+    return Outcome(columns, metrics, tally, centres, doubts[known:], time.perf_counter() - began)
 
 
 def scripted(
@@ -142,6 +151,13 @@ def scripted(
 def _pieces(runs: range, size: int) -> Iterator[range]:
     size = max(size, 1)
     return (runs[first : first + size] for first in range(0, len(runs), size))
+
+
+def _engines(variant: Variant, runs: range, size: int) -> Iterator[range]:
+    """The runs that can share an engine."""
+    for _, group in itertools.groupby(runs, variant.probes):
+        alike = list(group)
+        yield from _pieces(range(alike[0], alike[-1] + 1), size)
 
 
 def _streamed(variant: Variant, runs: range, feed: Feed) -> None:

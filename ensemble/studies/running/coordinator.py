@@ -18,6 +18,7 @@ from ensemble.scenario.scenario import Scenario
 from ensemble.studies.planning.layout import Layout
 from ensemble.studies.planning.plan import Questions, Variant, make_variants, own_code
 from ensemble.studies.planning.sweep import Sweep
+from ensemble.studies.rare.journal import Journal
 from ensemble.studies.rare.pilot import PILOT_RUNS, find_tilts, require_causes
 from ensemble.studies.running.batch import Batch
 from ensemble.studies.running.batch_settings import MOST_WARNINGS
@@ -80,14 +81,16 @@ def coordinate(
             # Before the folder is touched, since this may fail.
             pool = _workers(questions, variants, runs, workers, scheduler, processes)
             with contextlib.closing(pool):
+                journal = Journal(path, manifest.identity, not (overwrite and has_code))
                 if questions.rare:
-                    tilts = found.tilts if found else find_tilts(variants, questions, pool)
+                    tilts = found.tilts if found else find_tilts(variants, questions, pool, journal)
                     manifest = manifest.model_copy(update={"tilts": tilts})
                     variants = manifest.tilted(variants)
                     folder = StudyFolder(path, manifest, overwrite, has_code)
                 stack.callback(folder.release)
                 missing = folder.open(base, variants)
                 _run(missing, runs * len(variants), questions, pool, folder.store, progress)
+            journal.discard()
             for name, table in make_tables(folder.store, manifest, variants)[0].items():
                 with replacing(path / f"{name}.parquet") as temporary:
                     table.to_parquet(temporary, index=False, write_page_checksum=True)

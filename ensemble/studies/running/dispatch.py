@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
+from ensemble.arrays import Floats
 from ensemble.studies.running.batch import Batch, Outcome, RunFailed
 from ensemble.studies.running.workers import Workers
 
@@ -29,6 +30,7 @@ class Backlog:
         self._slowness = 1.0  # the measured time over the estimated cost
         self._most_runs = 1 if timed_only else math.inf
         self._began = time.monotonic()
+        self._centres: dict[int, Floats] = {}  # of the latest variant
 
     def __bool__(self) -> bool:
         return bool(self._again or self._waiting)
@@ -50,13 +52,14 @@ class Backlog:
         size = max(int(min(fitting, rows, self._most_runs)), 1)
         if rest := whole.runs[size:]:
             self._waiting.appendleft(Batch(whole.variant, rest))
-        batch = Batch(whole.variant, whole.runs[:size])
+        batch = Batch(whole.variant, whole.runs[:size], 0, self._centres.get(whole.variant.number))
         self._left -= self._cost(batch)
         return batch
 
-    def finished(self, batch: Batch, seconds: float) -> None:
-        """Learn from the time that a batch took."""
-        self._slowness = max(seconds, 1e-3) / self._cost(batch)
+    def finished(self, batch: Batch, outcome: Outcome) -> None:
+        """Learn from a batch, and from the time that it took."""
+        self._centres = {batch.variant.number: outcome.centres}
+        self._slowness = max(outcome.seconds, 1e-3) / self._cost(batch)
         self._most_runs = max(self._most_runs, 16 * len(batch.runs))
 
     def lost(self, batch: Batch) -> None:
@@ -99,6 +102,6 @@ def dispatch(backlog: Backlog, workers: Workers) -> Iterator[tuple[Batch, Outcom
             if outcome is None:
                 backlog.lost(batch)
                 continue
-            backlog.finished(batch, outcome.seconds)
+            backlog.finished(batch, outcome)
             fill()  # first, so that the worker does not wait for the disk
             yield batch, outcome

@@ -19,12 +19,12 @@ class Feed:
     With a limit, `integrity` counts the faults of the chosen clocks that are in orbit or monitored.
     """
 
-    def __init__(self, reducer: Reducer, places: slice, limit: float | None) -> None:
+    def __init__(self, reducer: Reducer, places: slice, limit: float | None, probes: bool) -> None:
         self._reducer, self._places, self._runs = reducer, places, places.stop - places.start
         layout, scenario = reducer.layout, reducer.layout.scenario
         self._reference, self._series = Reference.of(scenario), len(scenario.series)
         self._failures: Failures | None = None
-        self.integrity, self.probing = None, bool(reducer.contacts)
+        self.integrity, self.probing = None, probes and bool(reducer.contacts)
         watched = {*assigned_slots(scenario), *(served(scenario) if scenario.monitor else ())}
         if limit is not None and watched.intersection(layout.names):
             numbers = layout.numbers[[name in watched for name in layout.names]]
@@ -39,7 +39,7 @@ class Feed:
 
     def take_contacts(self, events: Events) -> None:
         """Take the next events of an engine, which must be `probing` if this is."""
-        if self._reducer.contacts:
+        if self.probing and self._reducer.contacts:
             self._reducer.contacts.take(events, self._places.start)
 
     def take(self, time: Floats, errors: Floats, events: Events) -> None:

@@ -98,19 +98,17 @@ class Reducer:
         most: Ints = np.count_nonzero(self._crowded(), axis=1)
         return most
 
-    def tally(self, runs: Bools | slice = slice(None)) -> Tally:
-        """The tally of these runs, once all their samples are in."""
+    def tally(self, centres: Floats, runs: Bools | slice = slice(None)) -> Tally:
+        """The tally of these runs, once all their samples are in, about the layout's `centres`."""
         layout = self.layout
         at = layout.band_samples[:, np.newaxis, np.newaxis]
         np.copyto(self._bands, np.nan, where=(at < layout.first) | (at >= layout.stop))
         groups = [self._bands[:, runs].take(places, axis=2) for places in layout.groups.values()]
         hits = np.concatenate([(np.abs(values) > self._limit).sum(axis=2) for values in groups])
-        crowded, pairs = self._crowded()[runs], zip(groups, layout.centres, strict=True)
+        crowded, pairs = self._crowded()[runs], zip(groups, centres, strict=True)
         squared = np.ceil((crowded / layout.counted) ** 2 / SHARE_UNIT).astype(np.int64)
         return Tally(
-            Sketch.of(
-                [values.reshape(len(at), -1) - centres[:, np.newaxis] for values, centres in pairs]
-            ),
+            Sketch.of([values.reshape(len(at), -1) - own[:, np.newaxis] for values, own in pairs]),
             hits.sum(axis=1),
             (hits**2).sum(axis=1),
             np.count_nonzero(crowded, axis=0),

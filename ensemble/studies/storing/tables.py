@@ -37,7 +37,7 @@ def make_tables(
     for variant in variants:
         saved, layout = store.load(variant.number), Layout.of(variant.scenario, manifest.clocks)
         done.append(saved.done)
-        tally = saved.tally or Reducer(layout, 0, manifest.exceed).tally()
+        tally = saved.tally or Reducer(layout, 0, manifest.exceed).tally(layout.centres)
         size = max(_CHUNK_ROWS // len(layout.names), 1)
         count, rare = saved.count, None
         rows: Iterable[pa.Table] = store.chunks(RUNS, variant.number, saved.done, size)
