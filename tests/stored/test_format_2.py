@@ -53,6 +53,24 @@ def test_a_study_of_a_system_opens_whole_replays_and_can_be_extended(tmp_path):
     assert_same_numbers(stored.select(0, 2), longer.select(0, 2))
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 30 effective runs")
+def test_a_rare_event_study_opens_whole_replays_and_repeats_under_its_tilt(tmp_path):
+    stored = load_study(STORED / "rare-study")
+    assert stored.rare and len(stored.runs) == 200
+    planted = stored.runs.loc[stored.runs["final_phase"].abs().idxmax()]
+    replayed = stored.replay(int(planted["run"])).select(start=1200)["phase"].item()
+    assert abs(replayed) > stored.exceed
+    np.testing.assert_allclose(replayed, planted["final_phase"], rtol=1e-9)
+    # Not from a new pilot, since a later release may find a better tilt.
+    gone = shutil.ignore_patterns("tallies")
+    folder = shutil.copytree(STORED / "rare-study", tmp_path / "study", ignore=gone)
+    same = {"exceed": stored.exceed, "rare": True, "workers": 1}
+    again = ensemble.study(stored.scenario, 200, out=folder, **same)
+    assert_same_numbers(stored.runs, again.runs)
+    assert_same_numbers(stored.summary.select_dtypes("number"), again.summary)
+    assert version(folder / "study.json") == 2
+
+
 def test_time_scales_open_whole_and_their_clocks_repeat():
     stored = load_timescale(STORED / "timescale")
     assert list(stored.scale["algorithm"].unique()) == [
