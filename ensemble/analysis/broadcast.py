@@ -19,6 +19,7 @@ from ensemble.formats.rinex_navigation import is_navigation, read_navigation
 from ensemble.formats.unpacking import unpack
 from ensemble.names import select
 from ensemble.records.run import Run
+from ensemble.records.status import Ages, Flagged, with_events
 from ensemble.scenario.scenario import warm_up_samples
 from ensemble.scenario.wiring import served
 
@@ -45,9 +46,9 @@ def broadcast_errors(
         names, errors, ages = _of_run(run, clocks)
     else:
         raise InputError("A run knows its true clocks. Leave out --minus.")
-    systems = defaultdict(list)
+    systems, lettered = defaultdict(list), all(re.fullmatch(r"[A-Z]\d\d+", name) for name in names)
     for row, name in enumerate(names):
-        systems[name[0] if re.fullmatch(r"[A-Z]\d\d", name) else "all"].append(row)
+        systems[name[0] if lettered else "all"].append(row)
     rows = [
         {"system": system} | row
         for system, members in systems.items()
@@ -89,20 +90,13 @@ def _of_files(
 def _of_run(run: Run, clocks: str | Iterable[str] | None) -> tuple[tuple[str, ...], Floats, Floats]:
     if not (names := served(run.scenario)):
         raise InputError("This run has no [sync] table, so nothing is broadcast. Add one.")
+    scenario, first = run.scenario, warm_up_samples(run.scenario)
     record = run.record(select(dict.fromkeys(names), clocks), "phase")
-    first = warm_up_samples(run.scenario)
-    time, errors = record.time[first:], record.phase[:, first:].copy()
-    events = run.events.groupby(["clock", "kind"], observed=True)["time"]
-    times = {key: each.to_numpy(np.float64) for key, each in events}
-    ages = np.empty_like(errors)
-    for row, name in enumerate(record.names):
-        uploads, flags, clears = (
-            times.get((name, kind), np.empty(0)) for kind in ("sync", "flag", "clear")
-        )
-        # A sample at a contact holds the error before it.
-        ages[row] = time - np.append(0.0, uploads)[np.searchsorted(uploads, time)]
-        errors[row, np.searchsorted(flags, time, "right") > np.searchsorted(clears, time)] = np.nan
-    return record.names, errors, ages
+    numbers = {name: number for number, name in enumerate(scenario.series)}
+    rows = [numbers[name] for name in record.names]
+    [(time, errors, events)] = with_events(run, [(record.time, record.phase)])
+    errors = np.where(Flagged(scenario).take(time, events)[0, rows], np.nan, errors)
+    return record.names, errors[:, first:], Ages(scenario).take(time, events)[0, rows, first:]
 
 
 def _rows(errors: Floats, ages: Floats) -> Iterator[dict[str, Any]]:

@@ -38,6 +38,25 @@ def test_flagged_and_absent_satellites_against_least_squares(ideal):
     assert whole["rms"] == pytest.approx(np.sqrt(np.mean(left**2)), rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize(
+    ("names", "systems"),
+    [
+        (["L99", "L100", "G01", "G02"], ["L", "G"]),
+        (["E01", "E02", "GSAT1", "GSAT2"], ["all"]),
+    ],
+)
+def test_a_system_is_not_parted_by_the_form_of_its_names(ideal, names, systems):
+    clocks = [{"name": name, "sigma": [1e-12, 0, 0]} for name in names]
+    table = broadcast_errors(simulate(ideal(clocks=clocks, sync={"every": 10})))
+    assert table["system"].unique().tolist() == systems
+
+
+def test_the_age_of_a_late_satellite_counts_from_its_joining(ideal):
+    late = {"name": "E03", "sigma": [0, 0, 0], "joins": 91}
+    table = broadcast_errors(simulate(ideal(count=2, others=[late], sync={"every": 100})))
+    assert table["mean_age"].iloc[0] == pytest.approx((2 * 5050 + 45) / (2 * 101 + 10))
+
+
 def test_what_has_no_broadcast_is_refused(ideal, tmp_path):
     (tmp_path / "table.csv").write_text("1,2\n")
     alone = simulate(ideal(sync={"every": 10}))
