@@ -8,10 +8,12 @@ from scipy import stats
 import ensemble
 from ensemble import InputError, NoExactLaw, Scenario
 from ensemble.errors import EnsembleWarning
+from ensemble.studies.planning.plan import Variant
 from ensemble.studies.rare import pilot
 from ensemble.studies.rare.doubts import doubts, noise_tail
 from ensemble.studies.rare.episodes import Episode, Part, Tilt
 from ensemble.studies.rare.likelihood import weights
+from ensemble.studies.rare.paths import Paths
 from ensemble.studies.rare.planting import Planter
 
 RAFS = {"name": "E", "sigma": [5e-12, 1e-22, 1e-22]}
@@ -146,6 +148,20 @@ def test_under_stations_some_runs_give_the_risk_at_contacts(brief_pilot, assert_
     assert 0 < row.p_contact_low < plain.p_contact < row.p_contact_high < 1
     batch_rows(24 * 5)
     assert_same(study, ensemble.study(scenario, 70, rare=True, **asked))
+
+
+@pytest.mark.parametrize(
+    ("seen", "said"),
+    [({}, "1.16 d"), ({"E": (5e4, 1e5)}, "its contact number 2")],  # stations decide the times
+)
+def test_a_path_tells_only_the_times_that_its_run_had(seen, said):
+    scenario = ONE.with_changes({"duration": 120_000, "sync": {"every": 50_200, "missed": 0.1}})
+    tilt = Tilt((Episode(0, False, 0, 0, (), 1),), (1.0,), seen)
+    variant = Variant(0, {}, scenario, tilt)
+    run = next(n for n in range(9) if variant.planter.plant(variant.seed(n)).lost)
+    paths = Paths(variant)
+    paths.add(np.array([run]), np.array([0]), np.ones(1))
+    assert paths.row()["path"] == f"1 missed contact of E from {said}"
 
 
 def test_a_limit_that_nothing_reaches_has_the_bound_of_the_plain_runs(brief_pilot):

@@ -1,7 +1,6 @@
 """One run of a rare-event study: the error, what was planted, the contacts and the limit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import INK, Entry
 from ensemble.report.figures.states import draw_traces
 from ensemble.report.traces import Traces
+from ensemble.studies.rare.planting import Planting
 
 _MARKS = {  # of a clock's events, along the top of the axes
     "sync": ("contact", "v", INK),
@@ -20,16 +20,6 @@ _MARKS = {  # of a clock's events, along the top of the axes
     "flag": ("flagged", "P", canvas.PURPLE),
 }
 _CAUSE_COLOURS = canvas.ORANGE, canvas.GREEN, canvas.PURPLE, canvas.SKY
-
-
-@dataclass(frozen=True)
-class Planting:
-    """One planted cause. `names` are what it struck."""
-
-    kind: str
-    names: Sequence[str]
-    time: float
-    duration: float = 0.0
 
 
 def draw_failure(

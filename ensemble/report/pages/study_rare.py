@@ -10,9 +10,10 @@ from ensemble.records.run import Run
 from ensemble.records.run_tables import counted_from
 from ensemble.report import impact, words
 from ensemble.report.document import Document, Picture, Section, Table, picture
-from ensemble.report.figures.failure import Planting, draw_failure
+from ensemble.report.figures.failure import draw_failure
 from ensemble.report.figures.sweep import variant_labels
 from ensemble.report.traces import run_traces
+from ensemble.studies.rare.planting import Planting
 from ensemble.studies.storing.result import Study
 
 MOST_REPLAYED = 4_000_000  # samples of one run
@@ -127,18 +128,14 @@ def _picture(study: Study, path: _Path, label: str) -> Picture:
 
 def _causes(study: Study, path: _Path, run: Run) -> list[Planting]:
     variant = study._variants[path.variant]
-    known, planted = variant.planter.causes, variant.planter.plant(variant.seed(path.run))
+    planted = variant.planter.plant(variant.seed(path.run))
     contacts = run.events[run.events["kind"].isin(["sync", "missed_sync"])]
     causes = [
         Planting("missed_contact", [name], time)
         for name, lost in planted.lost.items()
         for time in contacts["time"][contacts["clock"] == name].iloc[lost.start : lost.stop]
     ]
-    for (number, stream), draws in planted.draws.items():
-        cause = known.anomalies[number]
-        for draw in draws:
-            lasts = cause.fixed(stream, draw).effect((0.0, 0.0, 0.0), 0.0).duration
-            causes.append(Planting(cause.anomaly.kind, cause.members[stream], draw[0], lasts))
+    causes += [each for own in variant.planter.plantings(planted) for each in own]
     return sorted(causes, key=lambda cause: cause.time)
 
 

@@ -1,5 +1,6 @@
 """The likeliest path to failure: the planted causes that carry most of a risk."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,8 @@ import pandas as pd
 from ensemble.arrays import Floats, Ints
 from ensemble.studies.planning.plan import Variant
 from ensemble.studies.rare.episodes import PLAIN
+from ensemble.studies.rare.planting import Planting
+from ensemble.summaries import counted
 from ensemble.units import show_time
 
 
@@ -39,27 +42,28 @@ class Paths:
         return {"path": self._told(run), "path_share": share, "path_run": float(run)}
 
     def _told(self, run: int) -> str:
-        planter, told = self._variant.planter, []
+        planter = self._variant.planter
         planted = planter.plant(self._variant.seed(run))
-        for (number, stream), draws in planted.draws.items():
-            if not draws:
-                continue
-            cause = planter.causes.anomalies[number]
-            text = _counted(len(draws), cause.anomaly.kind.replace("_", " "))
-            effects = [cause.fixed(stream, each).effect((0.0, 0.0, 0.0), 0.0) for each in draws]
-            most = "" if len(draws) == 1 else "up to "
-            if cause.anomaly.random_size:
-                text += f" of {most}{max((each.size for each in effects), key=abs):.2g}"
-            if cause.anomaly.random_duration:
-                text += f" lasting {most}{_rounded(max(each.duration for each in effects))}"
-            first, last = _rounded(draws[0][0]), _rounded(draws[-1][0])
-            names = cause.members[stream]
-            text += f" on {names[0]}" if len(names) == 1 else f" on {len(names)} clocks"
-            told.append(text + (f" at {first}" if first == last else f" from {first} to {last}"))
+        told = [_in_words(own) for own in planter.plantings(planted)]
         for name, lost in planted.lost.items():
-            first = _rounded(planter.causes.contacts[name][lost.start])
-            told.append(f"{_counted(len(lost), 'missed contact')} of {name} from {first}")
+            first = show_time(planter.causes.contacts[name][lost.start], 3)
+            if planter.tilt.contacts:  # stations decide the times, which are those of another run
+                first = f"its contact number {lost.start + 1}"
+            told.append(f"{counted(len(lost), 'missed contact')} of {name} from {first}")
         return ", and ".join(told) or "nothing planted"
+
+
+def _in_words(own: list[Planting]) -> str:
+    """What was planted in one stream."""
+    kind, names, most = own[0].kind, own[0].names, "up to " * (len(own) > 1)
+    text = counted(len(own), kind.replace("_", " "))
+    if not math.isnan(size := max((each.size for each in own), key=abs)):
+        text += f" of {most}{show_time(size, 2) if kind == 'phase_jump' else f'{size:.2g}'}"
+    if longest := max(each.duration for each in own):
+        text += f" lasting {most}{show_time(longest, 3)}"
+    text += f" on {names[0]}" if len(names) == 1 else f" on {len(names)} clocks"
+    first, last = show_time(own[0].time, 3), show_time(own[-1].time, 3)
+    return text + (f" at {first}" if first == last else f" from {first} to {last}")
 
 
 def told_paths(summary: pd.DataFrame, metrics: pd.DataFrame) -> Iterator[tuple[int, str]]:
@@ -73,11 +77,3 @@ def told_paths(summary: pd.DataFrame, metrics: pd.DataFrame) -> Iterator[tuple[i
     for row in sorted(rows, key=lambda row: row["variant"]):
         like = f"{row['path_share']:.0%} comes from runs like run {row['path_run']:.0f}"
         yield row["variant"], f"{row['metric']}: {like}, with {row['path']}."
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count > 1)}"
-
-
-def _rounded(time: float) -> str:
-    return show_time(float(f"{time:.3g}"))

@@ -2,12 +2,15 @@
 
 import bisect
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.model.clock import ZERO
 from ensemble.scenario.anomalies import Anomaly
 from ensemble.scenario.scenario import Scenario
 from ensemble.simulation.kernel.streams import derive_key, draw
@@ -43,6 +46,16 @@ class Planted:
         return [replaced.get(each[0], each) for each in cause.natural(self.seed, stream)]
 
 
+class Planting(NamedTuple):
+    """One planted cause, and the names that it struck. Its `size` is NaN unless it was drawn."""
+
+    kind: str
+    names: Sequence[str]
+    time: float
+    duration: float = 0.0
+    size: float = math.nan
+
+
 class Planter:
     """Plants the episodes of a tilt in the runs of a scenario."""
 
@@ -75,6 +88,18 @@ class Planter:
         if episode.misses and (made := int(places.made[focus, place])):
             planted.lost[group.names[focus]] = range(max(made - episode.misses, 0), made)
         return planted
+
+    def plantings(self, planted: Planted) -> Iterator[list[Planting]]:
+        """The planted anomalies of each stream that has some, in the order of time."""
+        for (number, stream), draws in planted.draws.items():
+            cause, own = self.causes.anomalies[number], []
+            for each in draws:
+                effect = cause.fixed(stream, each).effect(ZERO, 0.0)
+                size = effect.size if cause.anomaly.random_size else math.nan
+                names = cause.members[stream]
+                own.append(Planting(cause.anomaly.kind, names, each[0], effect.duration, size))
+            if own:
+                yield own
 
     def scenario(self, seed: int) -> Scenario:
         """The scenario of a run. It holds what was planted, so it repeats like any other."""
