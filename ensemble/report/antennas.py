@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ensemble.model.grid import snap
 from ensemble.records.run import Run
-from ensemble.report.impact import last_time
+from ensemble.report.impact import after_warm_up, last_time
 from ensemble.simulation.coverage import uploading
 
 MOST_ANTENNAS = 30
@@ -24,22 +23,26 @@ class Timetable:
 
 
 def contacts_of(run: Run) -> pd.DataFrame:
-    """The events of the contacts after the warm-up, and whether each `missed` its upload."""
-    events, scenario = run.events, run.scenario
-    events = events.assign(missed=events["kind"].shift(-1) == "missed_sync")
-    # As for its upload, a contact at the very end of the warm-up belongs to that.
-    since = snap(scenario.warm_up, scenario.step) if scenario.warm_up else -1.0
-    return events[(events["kind"] == "contact") & (events["time"] > since)]
+    """The events of the contacts that outlast the warm-up, with two more columns.
+
+    They say whether each was `made` after the warm-up, and whether it `missed` its upload.
+    """
+    events = run.events
+    made = after_warm_up(run, events["time"])
+    events = events.assign(made=made, missed=events["kind"].shift(-1) == "missed_sync")
+    outlasts = after_warm_up(run, events["time"] + events["duration"])
+    return events[(events["kind"] == "contact") & outlasts]
 
 
 def antenna_table(run: Run, contacts: pd.DataFrame) -> pd.DataFrame:
     """By station and antenna: the `contacts`, those `missed`, and the share of the time `busy`."""
-    end = last_time(run)
-    within = contacts["duration"].clip(upper=(end - contacts["time"]).clip(lower=0))
-    spent = contacts.assign(busy=within / max(end - run.scenario.warm_up, run.scenario.step))
+    span = run.scenario.warm_up, last_time(run)
+    within = (contacts["time"] + contacts["duration"]).clip(*span) - contacts["time"].clip(*span)
+    spent = contacts.assign(busy=within / max(span[1] - span[0], run.scenario.step))
+    spent["missed"] &= spent["made"]
     table = spent.astype({"size": int}).groupby(["clock", "size"])
     every = [(s.name, n + 1) for s in uploading(run.scenario)[0] for n in range(s.antennas)]
-    totals = table.agg(contacts=("time", "size"), missed=("missed", "sum"), busy=("busy", "sum"))
+    totals = table.agg(contacts=("made", "sum"), missed=("missed", "sum"), busy=("busy", "sum"))
     return totals.reindex(pd.MultiIndex.from_tuples(every), fill_value=0)
 
 

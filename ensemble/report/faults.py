@@ -11,11 +11,13 @@ from ensemble.analysis.steering.outputs import TRUE_TIME
 from ensemble.arrays import Floats
 from ensemble.records.run import Run
 from ensemble.records.run_tables import counted_from
-from ensemble.report.impact import last_time
+from ensemble.report.impact import LASTING, after_warm_up, gain, last_time
 from ensemble.report.traces import Traces, run_traces
 from ensemble.report.words import Row
 from ensemble.scenario.anomalies import KINDS
 from ensemble.scenario.sync import Sync
+
+_LEAST_SHARE = 0.1  # of an error, that a jump must have added to be its onset
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Fault:
 def alarms_of(run: Run, names: Collection[str]) -> pd.DataFrame:
     """The events of these clocks' alarms after the warm-up, and whether each was `unfounded`."""
     events = run.events.assign(unfounded=run.events["kind"].shift(-1) == "false_alarm")
-    counted = events["time"].between(counted_from(run.scenario), last_time(run))
+    counted = after_warm_up(run, events["time"])
     return events[counted & (events["kind"] == "alarm") & events["clock"].isin(names)]
 
 
@@ -52,6 +54,7 @@ def chosen_fault(run: Run, errors: pd.DataFrame) -> Fault:
     """
     scenario, sync = run.scenario, run.scenario.sync or Sync()
     alarms = alarms_of(run, errors["clock"])
+    alarms = alarms[alarms["time"].between(counted_from(scenario), last_time(run))]  # in view
     if not alarms["unfounded"].all():
         alarms = alarms[~alarms["unfounded"]]
     if len(alarms):
@@ -67,7 +70,7 @@ def chosen_fault(run: Run, errors: pd.DataFrame) -> Fault:
         own["time"][own["kind"] == kind].to_numpy() for kind in ("sync", "flag", "clear")
     )
     flags = list(zip(raised.tolist(), [*cleared.tolist(), math.inf], strict=False))
-    cause = _cause(run, clock, instant, uploads)
+    cause = _cause(run, clock, instant, alarm[1] if alarm else worst["max_abs_phase"], uploads)
     begin = cause["time"] if cause else np.r_[0.0, uploads[uploads < instant]][-1]
     end = np.r_[uploads[uploads >= instant], last_time(run)][0]
     if alarm:
@@ -88,16 +91,22 @@ def chosen_fault(run: Run, errors: pd.DataFrame) -> Fault:
     )
 
 
-def _cause(run: Run, clock: str, instant: float, uploads: Floats) -> Row | None:
-    """The last anomaly of a clock, its link or its reference, unless an upload has outlived it.
+def _cause(run: Run, clock: str, instant: float, error: float, uploads: Floats) -> Row | None:
+    """The last anomaly of a clock, its link or its reference that may be behind an error.
 
-    An upload outlives an anomaly once its fit holds only later measurements. A Kalman filter is
-    given one interval between uploads for that.
+    None is that an upload has outlived, by a fit of later measurements alone. A Kalman filter is
+    given one interval between uploads for that. Nor is a jump that is far too small.
     """
     events, sync = run.events, run.scenario.sync or Sync()
     fit = sync.prediction
     memory = (fit.span or sync.every) + fit.latency if fit else 0.0
-    since = np.r_[0.0, uploads[uploads < instant]][-1] - memory if sync.reset == "all" else 0.0
-    near = (events["time"] <= instant) & (events["time"] + events["duration"] >= since)
+    since = np.r_[0.0, uploads[uploads < instant]][-1] - memory
+    near = events["time"] + events["duration"] >= since
+    if sync.reset == "phase":  # which leaves a new frequency, and so a spare's too
+        near |= events["kind"].isin([*LASTING, "failure"])
     struck = events["kind"].isin(KINDS) & events["clock"].isin([clock, sync.link, sync.reference])
-    return next(iter(events[near & struck].tail(1).to_dict("records")), None)
+    for row in reversed(events[near & struck & (events["time"] <= instant)].to_dict("records")):
+        added = gain(row["kind"], row["size"], row["duration"], instant - row["time"])
+        if not abs(added) < _LEAST_SHARE * abs(error):
+            return row
+    return None

@@ -27,6 +27,12 @@ def last_time(run: Run) -> float:
     return max(run.samples - 1, 0) * run.scenario.log_every * run.scenario.step
 
 
+def after_warm_up(run: Run, times: "pd.Series[float]") -> "pd.Series[bool]":
+    """Which contacts or measurements count. One at the very end of the warm-up belongs to that."""
+    scenario = run.scenario
+    return times > (snap(scenario.warm_up, scenario.step) if scenario.warm_up else -math.inf)
+
+
 def resets(run: Run) -> dict[str, Floats]:
     """For each clock, the times at which it was synchronized."""
     return _times(run, "sync")

@@ -3,6 +3,8 @@
 import base64
 import html
 import re
+import runpy
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -135,15 +137,73 @@ def test_the_page_gives_the_numbers_of_the_service(coasting, undrawn):
         assert said in text
 
 
+@pytest.mark.parametrize(
+    ("jumps", "onset"),
+    [
+        ([("phase_jump", 100, 1e-9)], None),  # a reset has taken it out
+        ([("frequency_jump", 100, 1e-12)], 100),  # and leaves this
+        ([("phase_jump", 1300, 1e-8), ("phase_jump", 1400, 1e-12)], 1300),
+    ],
+)
+def test_an_onset_is_an_anomaly_that_can_be_behind_the_error(jumps, onset):
+    scenario = ensemble.Scenario(
+        duration=1800,
+        step=100,
+        warm_up=1200,
+        clocks=[{"name": "A", "initial": [0, 1e-12, 0]} | QUIET],
+        sync={"every": 600, "reset": "phase"},
+        anomalies=[{"kind": kind, "at": at, "size": size} for kind, at, size in jumps],
+    )
+    run = ensemble.simulate(scenario)
+    cause = chosen_fault(run, ensemble.clock_errors(run)).cause
+    assert (cause and cause["time"]) == onset
+
+
+def test_every_alarm_counts_whatever_is_logged(undrawn):
+    """These clocks have no error, and their first and last samples leave alarms outside."""
+    scenario = ensemble.Scenario(
+        duration=3900,
+        step=100,
+        log_every=10,
+        seed=1,
+        warm_up=1000,
+        clocks=[{"name": "A"} | QUIET],
+        sync={"every": 200},
+        monitor={"threshold": 1e-15, "noise": 1e-9, "every": 100},
+    )
+    # One 100 s after each contact, from 1100 to 3900 s.
+    said = "It raised 15 alarms on A. 15 were false."
+    assert ("Monitor", said) in run_document(ensemble.simulate(scenario), None).findings
+
+
+def test_a_fault_from_the_warm_up_is_not_denied(coasting, undrawn):
+    changes = {"duration": 2400, "warm_up": 1800, "monitor.delay": 3000}
+    changes["anomalies.1.at"] = 2400
+    page = run_document(ensemble.simulate(coasting.scenario.with_changes(changes)), "E0*")
+    told = dict(page.findings)
+    assert told["Integrity"].endswith("unflagged for 11.1\u00a0% of satellites' time.")  # E09, of 9
+    assert told["Users"].startswith("Suppose that users had only 9 of the 24 satellites.")
+
+
+def test_the_readmes_picture_can_be_drawn_again(system):
+    script = runpy.run_path(str(Path(__file__).parents[2] / "docs/images/system.py"))
+    time, fault, world = (ax for ax in script["system_figure"](system).axes if ax.get_title())
+    offset = system.select("<script>", HOUR + 1)["phase"]
+    np.testing.assert_array_equal(time.lines[0].get_ydata(), offset)
+    assert fault.lines and world.collections
+
+
 def test_an_antennas_contacts_are_those_of_the_events(system):
     run = system
-    own = run.events.query("kind == 'contact' and clock == '$s$' and size == 2 and time > 3600")
+    own = run.events.query("kind == 'contact' and clock == '$s$' and size == 2 and time > 3000")
     contacts = contacts_of(run)
     antennas = antenna_table(run, contacts)
-    busy = np.minimum(600, 6 * HOUR - own["time"]).sum() / (5 * HOUR)
+    since = np.arange(HOUR + 0.5, 6 * HOUR) - own[["time"]].to_numpy()
+    busy = ((since > 0) & (since < 600)).any(axis=0).mean()  # second by second
+    assert own["time"].iloc[0] <= HOUR  # one from the warm-up takes time, but is not counted
     assert antennas.loc[("$s$", 2), ["contacts", "busy"]].tolist() == [
-        len(own),
-        pytest.approx(busy),
+        len(own) - 1,
+        pytest.approx(busy, abs=1e-4),
     ]
     draw_contacts(ax := canvas.axes(None), timetable(run, contacts, antennas))
     assert [label.get_text() for label in ax.get_yticklabels()][:2] == [r"\$s\$ 1", r"\$s\$ 2"]

@@ -30,8 +30,10 @@ from ensemble.report.intervals import Intervals
 from ensemble.report.pages import run_findings as findings
 from ensemble.report.pages import system
 from ensemble.report.pages.dynamic import dynamic_picture
+from ensemble.report.pages.ground import add_fault, add_stations
 from ensemble.report.pages.outputs import add_outputs
 from ensemble.report.pages.run_findings import LEVEL
+from ensemble.report.pages.service import add_service
 from ensemble.report.traces import run_traces
 from ensemble.report.words import Row
 from ensemble.scenario.scenario import warm_up_samples
@@ -68,11 +70,11 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
     fault = None
     if is_system(run.scenario):
         page.opening = system.chain_picture(run.scenario)
-        system.add_service(page, run, [name for name in chosen if name in own])
-        fault = system.add_fault(page, run, errors)
+        add_service(page, run, [name for name in chosen if name in own])
+        fault = add_fault(page, run, errors)
         system.add_free_time(page, run, everything)
     add_outputs(page, run, chosen)
-    system.add_stations(page, run)
+    add_stations(page, run)
     system.add_other_anomalies(page, run)
     if not names and page.sections:
         return page

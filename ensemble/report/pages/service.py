@@ -1,0 +1,169 @@
+"""What a run's report says of the users of a constellation."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import pandas as pd
+
+from ensemble.analysis.service.breakdown import Breakdown
+from ensemble.analysis.service.integrity import FAULTS, SHARE, TIME_TO_ALERT, UNFLAGGED
+from ensemble.analysis.service.table import MASK, STATISTICS, service_in_detail
+from ensemble.records.run import Run
+from ensemble.report import words
+from ensemble.report.document import (
+    Document,
+    Picture,
+    Section,
+    Table,
+    picture,
+)
+from ensemble.report.figures.ground import draw_ages
+from ensemble.report.figures.world import draw_world, error_map
+from ensemble.report.pages.run_findings import LEVEL
+from ensemble.scenario.scenario import Scenario, warm_up_samples
+from ensemble.scenario.wiring import assigned_slots
+
+_QUANTITIES = {
+    "horizontal": ("Horizontal error (m)", 1.0),
+    "vertical": ("Vertical error (m)", 1.0),
+    "time": ("Time error (ns)", 1e-9),
+    "range": ("Range error (m)", 1.0),
+    "age": ("Age of data (min)", 60.0),
+    "satellites": ("Satellites in use", 1.0),
+    "hdop": ("HDOP", 1.0),
+    "pdop": ("PDOP", 1.0),
+}
+_INTEGRITY = {
+    FAULTS: ("Faults per satellite-hour", "fault"),
+    UNFLAGGED: ("Unflagged faults per satellite-hour", "fault"),
+    SHARE: ("Share of time beyond the limit, unflagged", "sample"),
+    TIME_TO_ALERT: ("Time to alert (s)", "alert"),
+}
+
+
+def add_service(page: Document, run: Run, names: Sequence[str]) -> None:
+    """Add what the users of the satellites among these clocks receive."""
+    slots = assigned_slots(run.scenario)
+    satellites = [name for name in names if name in slots]
+    if not satellites or run.samples <= warm_up_samples(run.scenario):
+        return
+    table, breakdown = service_in_detail(run, satellites, LEVEL)
+    rows, limit = table.set_index("quantity"), table.attrs["exceed"]
+    if rows["mean"]["availability"]:
+        page.figures += [
+            ("Horizontal, 95\u00a0%", _metres(rows["p95"]["horizontal"])),
+            ("Time error, 95\u00a0%", words.time(rows["p95"]["time"])),
+        ]
+    told = _users(rows, run.scenario)
+    if partly := len(satellites) < len(slots):
+        some = f"{len(satellites):,} of the {len(slots):,}"
+        told = f"Suppose that users had only {some} satellites. {told}"
+    if rows["mean"]["availability"] or not partly:
+        title = "Availability" + f", with {len(satellites):,} satellites" * partly
+        page.figures.append((title, _share(rows["mean"]["availability"])))
+    page.findings.append(("Users", told))
+    tables = [_users_table(rows)]
+    if limit is not None:
+        page.figures.append(("Unflagged faults", f"{rows['count'].fillna(0)[UNFLAGGED]:,.0f}"))
+        page.findings.append(("Integrity", _integrity(rows, limit)))
+        tables.append(_integrity_table(rows, limit))
+    text = (
+        f"Receivers all over the globe use each satellite above {MASK:g}° that is in service and "
+        "not flagged. Only the clocks contribute to their errors, so a real receiver does worse."
+    )
+    pictures = _service_pictures(run.scenario, rows, breakdown)
+    page.sections.append(Section("What users receive", text, pictures, tables))
+
+
+def _service_pictures(scenario: Scenario, rows: pd.DataFrame, parts: Breakdown) -> list[Picture]:
+    pictures = []
+    if rows["mean"]["availability"]:
+        draw = partial(draw_world, errors=error_map(parts.places()), stations=scenario.stations)
+        caption = (
+            "The mean over the run, within about 6° of each place. A moment of poor geometry can "
+            "leave a dark spot."
+        )
+        pictures.append(picture("Position error over the globe", caption, draw, 4.0))
+    if len(ages := parts.ages()) > 1:
+        marks = {"median age": rows["median"]["age"], "95 % are younger": rows["p95"]["age"]}
+        caption = "The satellites in use, by the time since their last upload."
+        draw = partial(draw_ages, ages=ages, marks=marks)
+        pictures.append(picture("Error against the age of data", caption, draw, 4.0))
+    return pictures
+
+
+def _users_table(rows: pd.DataFrame) -> Table:
+    cells = (
+        [label, *(words.number(rows[column][name] / unit, 3) for column in STATISTICS)]
+        for name, (label, unit) in _QUANTITIES.items()
+    )
+    columns = "Quantity", "Mean", "Rms", "Median", "95 %", "Largest"
+    caption = "Over all places and times. Moments of poor geometry decide the largest errors."
+    return Table("Accuracy and geometry", caption, columns, cells, len(_QUANTITIES))
+
+
+def _integrity_table(rows: pd.DataFrame, limit: float) -> Table:
+    cells = (
+        [
+            label,
+            *(words.number(rows[column][name], 3) for column in ("mean", "low", "high")),
+            words.count(int(rows["count"].fillna(0)[name]), noun),
+        ]
+        for name, (label, noun) in _INTEGRITY.items()
+    )
+    caption = (
+        f"A fault is an error beyond {words.with_range(limit)}. Low and high bound the "
+        f"{words.percent(LEVEL)} confidence interval, which a study of many runs narrows."
+    )
+    columns = "Quantity", "Estimate", "Low", "High", "From"
+    return Table("Integrity", caption, columns, cells, len(_INTEGRITY))
+
+
+def _metres(length: float) -> str:
+    """A length."""
+    return f"{words.number(length, 3)}\u00a0m"
+
+
+def _share(value: float) -> str:
+    """An availability, with the digits of `ensemble service`, or more if those round up to 1."""
+    return words.percent(value) if value > 1 - 1e-6 else f"{100 * value:.6g}\u00a0%"
+
+
+def _users(rows: pd.DataFrame, scenario: Scenario) -> str:
+    """What receivers find, from the table of `service` by quantity."""
+    mean, p95 = rows["mean"], rows["p95"]
+    text = "No receiver ever had the four satellites that a position takes."
+    if mean["availability"]:
+        reference = (scenario.sync and scenario.sync.reference) or "true time"
+        text = (
+            f"A receiver had a position for {_share(mean['availability'])} of all places and "
+            f"times, and a PDOP of at most 6 for {_share(mean['pdop_availability'])}. Over all "
+            f"positions, the clocks' 95 % errors were {_metres(p95['horizontal'])} horizontally, "
+            f"{_metres(p95['vertical'])} vertically and {words.time(p95['time'])} from {reference}."
+        )
+    if not math.isnan(rms := rows["rms"]["range"]):
+        text += f" The range error of a satellite in use was {_metres(rms)} rms."
+    return text
+
+
+def _integrity(rows: pd.DataFrame, limit: float) -> str:
+    """How often a satellite misled its users, from the same table."""
+    counts = rows["count"].dropna().astype(int).to_dict()
+    beyond = f"beyond {words.with_range(limit)}"
+    if faults := counts.get(FAULTS, 0):
+        text = f"There {'was' if faults == 1 else 'were'} {words.count(faults, 'fault')} {beyond}. "
+    else:
+        text = f"No fault {beyond} began in this time. "
+        if not math.isnan(high := rows["high"][FAULTS]):
+            text += f"That bounds their rate at {words.number(high)} per satellite-hour. "
+    if not (unflagged := counts.get(UNFLAGGED, 0)):
+        if counts.get(SHARE):
+            share = words.percent(rows["mean"][SHARE])
+            return f"{text}Faults from the warm-up stood unflagged for {share} of satellites' time."
+        return f"{text}No user met one without a flag." if faults else text.strip()
+    text += f"Users met {words.count(unflagged, 'fault')} with no flag up, "
+    if not (alerts := counts.get(TIME_TO_ALERT)):
+        return f"{text}and none was flagged while it lasted."
+    wait = words.time(rows["mean"][TIME_TO_ALERT]) + " on average" * (alerts > 1)
+    return f"{text}and {alerts:,} lasted until a flag, which took {wait}."
