@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from effort import FACTOR, examples
 from hypothesis import settings
 
 from ensemble.cli.app import main
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
-settings.load_profile("seeded")
+settings.register_profile(
+    "own", examples(50, derandomize=FACTOR == 1, deadline=None, database=None)
+)
+settings.load_profile("own")
 
 ROOT = Path(__file__).parent.parent
 

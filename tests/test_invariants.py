@@ -1,15 +1,12 @@
-"""What must hold for any scenario and any record, whichever features meet in it.
-
-ENSEMBLE_TEST_EXAMPLES=50 draws fifty times as many cases, and shrinks one that fails.
-"""
+"""What must hold for any scenario and any record, whichever features meet in it."""
 
 import dataclasses
-import os
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
+import effort
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,7 +20,7 @@ from generators import (
     scenarios,
     white_models,
 )
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -40,11 +37,8 @@ STATS = "oadev", "mdev", "ohdev", "totdev", "mtie"
 
 
 def examples(count):
-    factor = int(os.environ.get("ENSEMBLE_TEST_EXAMPLES", "1"))
-    phases = [Phase.generate] + [Phase.shrink] * (factor > 1)  # shrinking takes minutes
-    return settings(
-        max_examples=count * factor, suppress_health_check=list(HealthCheck), phases=phases
-    )
+    phases = [Phase.generate] + [Phase.shrink] * (effort.FACTOR > 1)  # shrinking takes minutes
+    return effort.examples(count, suppress_health_check=list(HealthCheck), phases=phases)
 
 
 def assert_same(one, other, rtol=1e-6, by=()):

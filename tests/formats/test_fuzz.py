@@ -7,7 +7,8 @@ import warnings
 import ncompress
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from effort import examples
+from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble import ClockRecord, EnsembleWarning, InputError, read
@@ -70,7 +71,7 @@ def seeds(rinex, sp3, examples):
 
 
 @pytest.mark.parametrize("kind", ["rinex", "sp3", "packed", "fixed", "table"])
-@settings(max_examples=120)
+@examples(120)
 @given(which=st.integers(0, 6), edits=EDITS, options=OPTIONS)
 @pytest.mark.long
 def test_damage_gives_a_record_or_a_message(tmp_path_factory, seeds, kind, which, edits, options):

@@ -4,7 +4,8 @@ import tomllib
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from effort import examples
+from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble import EnsembleWarning, InputError, Scenario, simulate
@@ -171,7 +172,7 @@ pieces = st.sampled_from(
 )
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(st.data())
 def test_a_mangled_file_gives_a_scenario_or_a_message(tmp_path_factory, data):
     lines = example("galileo").splitlines()
