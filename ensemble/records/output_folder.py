@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from ensemble.errors import InputError
-from ensemble.files import decode, write_text
+from ensemble.files import decode, replacing, write_text
 
 PREVIOUS = ".previous"
 _PACKAGES = "clock-ensemble", "numba", "numpy", "pandas", "pyarrow", "simpy"
@@ -64,6 +64,15 @@ class FolderKind(NamedTuple):
 @functools.cache
 def _versions() -> dict[str, str]:
     return {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
+
+
+def _duplicate(file: Path, target: Path) -> None:
+    target.parent.mkdir(exist_ok=True, parents=True)
+    try:
+        target.hardlink_to(file)
+    except OSError:  # a file system without hard links
+        with replacing(target) as temporary:
+            shutil.copy2(file, temporary)
 
 
 class OutputFolder:
@@ -122,31 +131,31 @@ class OutputFolder:
         self.lock()
         try:
             self.check()  # another command may have finished in between
-            previous = self.path / PREVIOUS
-            keep = self._kind.is_at(self.path) and (
-                not previous.exists() or self._kind.read(self.path)["complete"]
-            )
-            if keep:
-                self._remove_previous()
-                previous.mkdir(exist_ok=True)
-                shutil.copy(self._manifest, previous)
+            if self._kind.is_at(self.path):
+                self._clear()
             self.mark(complete=False, **fields)
-            for file in list(self._own_files(self.path)):
-                # An unfinished attempt must not push out the results that it was to replace.
-                target = previous / file.relative_to(self.path)
-                if keep:
-                    target.parent.mkdir(exist_ok=True, parents=True)
-                    file.replace(target)
-                else:
-                    file.unlink()
             self.remove_leftovers()
         except BaseException:
             self.release()
             raise
 
+    def _clear(self) -> None:
+        """Delete the earlier results, which are whole here or in `.previous` at every moment."""
+        previous, earlier = self.path / PREVIOUS, self._kind.read(self.path)
+        files = list(self._own_files(self.path))
+        # An unfinished attempt must not push out the results that it was to replace.
+        if earlier["complete"] or not self._kind.is_at(previous):
+            self._remove_previous()
+            for file in *files, self._manifest:
+                _duplicate(file, previous / file.relative_to(self.path))
+        # Their own manifest stays until they are gone, so that none is taken for a new file.
+        self.mark(**earlier | {"complete": False})
+        for file in files:
+            file.unlink()
+
     def remove_leftovers(self) -> None:
         """Delete the half-written files of a command that was killed."""
-        for folder in self._folders(self.path):
+        for folder in *self._folders(self.path), *self._folders(self.path / PREVIOUS):
             for stale in folder.glob(".*.????????.tmp"):
                 stale.unlink()
 

@@ -222,7 +222,9 @@ def load_run(folder: StrPath) -> Run:
     path = Path(folder)
     complete, kept = RUN_FOLDER.read(path)["complete"], RUN_FOLDER.previous_note(path)
     if not (path / "scenario.toml").is_file():
-        raise InputError(f"{path} is incomplete: it has no scenario.toml. Run it again.{kept}")
+        raise InputError(
+            f"{path} is incomplete: it has no scenario.toml. Run it again with --overwrite.{kept}"
+        )
     scenario = Scenario.load(path / "scenario.toml")
     store = FolderStore(path.absolute(), len(scenario.series))
     samples = store.edges[-1]

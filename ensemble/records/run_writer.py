@@ -58,6 +58,7 @@ class RunWriter:
                 self._merge_events()
                 self._folder.finish(format_version=self._version)
             else:
+                self._pool.shutdown()  # Ctrl-C may have come before a block was noted as pending
                 with contextlib.suppress(OSError):  # the first failure is the one to report
                     self._settle(0)
                     self._merge_events()

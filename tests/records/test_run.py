@@ -109,6 +109,19 @@ def test_overwriting_removes_only_the_runs_own_files(scenario, folder):
     assert not (folder / ".previous").exists()
 
 
+def test_overwriting_needs_no_hard_links(scenario, folder, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    earlier = load_run(folder).states
+    monkeypatch.setattr(type(folder), "hardlink_to", refuse)
+    with pytest.raises(ZeroDivisionError):
+        simulate(
+            scenario.with_changes({"seed": 2}), folder, overwrite=True, progress=lambda _: 1 / 0
+        )
+    assert load_run(folder / ".previous").states.equals(earlier)
+
+
 def test_someone_elses_scenario_file_is_not_a_runs_own(scenario, tmp_path):
     (tmp_path / "scenario.toml").write_text("mine")
     with pytest.raises(InputError, match=r"scenario\.toml would be replaced"):
