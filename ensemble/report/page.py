@@ -15,7 +15,7 @@ from ensemble.report.pages.record import record_document
 from ensemble.report.pages.run import run_document
 from ensemble.report.pages.study import study_document
 from ensemble.report.pages.timescales import timescales_document
-from ensemble.studies.storing.folder import STUDY_FOLDER
+from ensemble.studies.storing.folder import STUDY_FOLDER, refuse_a_pilot
 from ensemble.studies.storing.result import Study, load_study
 from ensemble.timescales.folder import TIMESCALE_FOLDER, load_timescale
 from ensemble.timescales.result import Comparison
@@ -77,6 +77,7 @@ def _result(source: Any, files: list[Path]) -> Result | None:
         if TIMESCALE_FOLDER.is_at(files[0]):
             return load_timescale(files[0])
         if not RUN_FOLDER.is_at(files[0]):
+            refuse_a_pilot(files[0])
             raise InputError(
                 f"{files[0]} holds no results. Give data files, or a folder that `ensemble run`, "
                 "`ensemble timescale` or `ensemble study` wrote."

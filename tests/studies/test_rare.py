@@ -118,6 +118,34 @@ def test_an_interrupted_pilot_keeps_its_rounds(brief_pilot, tmp_path, assert_sam
     assert begun[3:] == [1, 2]  # those were another study's
 
 
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_ctrl_c_in_the_pilot_tells_how_to_go_on(brief_pilot, cli, monkeypatch, overwrite):
+    """With no seed, so the pilot's own must be kept."""
+    ONE.with_changes({"seed": None}).save("one.toml")
+    command = "study", "one.toml", "--runs=5", "--exceed=10ns", "--workers=1", "-o", "s"
+    if overwrite:
+        assert cli(*command).code == 0
+    command += "--rare", *["--overwrite"] * overwrite
+    stops = iter([True, False, True, False])
+
+    def stopping(*_):
+        if next(stops):
+            raise KeyboardInterrupt
+        return []
+
+    monkeypatch.setattr(pilot, "_run_round", stopping)
+    assert cli(*command).err.endswith("Stopped in the pilot. The same command starts it again.\n")
+    assert cli(*command).err.endswith("rounds are kept in s; the same command resumes.\n")
+    if overwrite:
+        assert ensemble.load_study("s").complete
+    else:
+        assert "holds only the pilot" in cli("report", "s").err
+        with pytest.raises(InputError, match=r"holds only the pilot.*run it again"):
+            ensemble.load_study("s")
+    assert "1 of its rounds are already saved" in cli(*command).err
+    assert ensemble.load_study("s").rare
+
+
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::ensemble.errors.EnsembleWarning")
 def test_missed_contacts_that_do_for_a_second_jump_are_found():

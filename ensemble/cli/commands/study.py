@@ -20,7 +20,7 @@ from ensemble.cli.options import (
     load_scenario,
     split,
 )
-from ensemble.cli.printing import print_table, progress_bar, say, tell, tell_files
+from ensemble.cli.printing import print_table, progress_bar, tell, tell_files
 from ensemble.scenario.overrides import parse_value
 from ensemble.units import show_time
 
@@ -105,36 +105,29 @@ def command(
     """Run a scenario many times, over a grid of values. The same command resumes."""
     import ensemble
     from ensemble.studies.planning.sweep import parse_sweeps
-    from ensemble.studies.storing.folder import STUDY_FOLDER
 
     folder = out or Path("outputs") / f"{Path(scenario).stem.strip('. ') or 'run'}-study"
-    try:
-        with progress_bar("Studying") as progress:
-            result = ensemble.study(
-                load_scenario(scenario, settings, seed),
-                parse_value(runs),
-                sweep=parse_sweeps(sweep or []),
-                exceed=None if exceed is None else as_phase("--exceed", exceed),
-                level=level,
-                clocks=split(clocks),
-                script=script,
-                metric=metric,
-                algorithms=split(algorithms),
-                noise=as_phase("--noise", noise),
-                detectors=split(detectors),
-                false_alarm=false_alarm,
-                rare=rare,
-                workers=workers,
-                scheduler=scheduler,
-                out=folder,
-                overwrite=overwrite,
-                progress=progress,
-            )
-    except (KeyboardInterrupt, ConnectionError):
-        if STUDY_FOLDER.is_at(folder):
-            without = ", without --overwrite," if overwrite else ""
-            say(f"Stopped. Finished runs are kept in {folder}; the same command{without} resumes.")
-        raise
+    with progress_bar("Studying") as progress:
+        result = ensemble.study(
+            load_scenario(scenario, settings, seed),
+            parse_value(runs),
+            sweep=parse_sweeps(sweep or []),
+            exceed=None if exceed is None else as_phase("--exceed", exceed),
+            level=level,
+            clocks=split(clocks),
+            script=script,
+            metric=metric,
+            algorithms=split(algorithms),
+            noise=as_phase("--noise", noise),
+            detectors=split(detectors),
+            false_alarm=false_alarm,
+            rare=rare,
+            workers=workers,
+            scheduler=scheduler,
+            out=folder,
+            overwrite=overwrite,
+            progress=progress,
+        )
     if form is Format.TABLE:
         _show(result)
     else:

@@ -1,14 +1,33 @@
 """The finished rounds of a pilot, on disk until the study's runs are."""
 
-import contextlib
 import json
 from collections.abc import Callable
 from pathlib import Path
+
+from pydantic import BaseModel
 
 from ensemble.files import write_text
 
 # The runs of a round that failed: each one's number, and what it adds to each risk.
 Round = list[tuple[int, dict[str, float]]]
+
+_FILE = ".pilot.json"
+
+
+class SavedPilot(BaseModel, defer_build=True):
+    """What the file says. The seed is for a scenario that has none."""
+
+    identity: str
+    seed: int
+    rounds: dict[str, Round]
+
+
+def find_pilot(folder: Path) -> SavedPilot | None:
+    """The pilot in a folder, unless it is absent or damaged."""
+    try:
+        return SavedPilot.model_validate(json.loads((folder / _FILE).read_bytes()))
+    except (OSError, ValueError):
+        return None
 
 
 class Journal:
@@ -17,22 +36,23 @@ class Journal:
     It takes up those in the folder if it `resumes`, and they are of a study of this `identity`.
     """
 
-    def __init__(self, folder: Path, identity: str, resumes: bool) -> None:
-        self._file, self._identity = folder / ".pilot.json", identity
-        self._rounds: dict[str, Round] = {}
-        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):  # absent or damaged
-            self._rounds = json.loads(self._file.read_bytes())[identity] if resumes else {}
+    def __init__(self, folder: Path, identity: str, seed: int, resumes: bool) -> None:
+        self._file, self.resumes = folder / _FILE, resumes
+        found = find_pilot(folder) if resumes else None
+        rounds = found.rounds if found and found.identity == identity else {}
+        self._saved = SavedPilot(identity=identity, seed=seed, rounds=rounds)
 
     def __len__(self) -> int:
-        return len(self._rounds)
+        return len(self._saved.rounds)
 
     def round(self, variant: int, number: int, run: Callable[[], Round]) -> Round:
         """A round as it was saved, or else as `run` gives it."""
-        if (key := f"{variant}.{number}") not in self._rounds:
-            self._rounds[key] = run()
+        if (key := f"{variant}.{number}") not in self._saved.rounds:
+            saved = self._saved.model_copy(update={"rounds": self._saved.rounds | {key: run()}})
             self._file.parent.mkdir(parents=True, exist_ok=True)
-            write_text(self._file, json.dumps({self._identity: self._rounds}))
-        return self._rounds[key]
+            write_text(self._file, json.dumps(saved.model_dump()))
+            self._saved = saved
+        return self._saved.rounds[key]
 
     def discard(self) -> None:
         """Delete the file."""

@@ -6,7 +6,7 @@ import secrets
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from ensemble.scenario.scenario import Scenario
 from ensemble.studies.planning.layout import Layout
 from ensemble.studies.planning.plan import Questions, Variant, make_variants, own_code
 from ensemble.studies.planning.sweep import Sweep
-from ensemble.studies.rare.journal import Journal
+from ensemble.studies.rare.journal import Journal, find_pilot
 from ensemble.studies.rare.pilot import PILOT_RUNS, find_tilts, require_causes
 from ensemble.studies.running.batch import Batch
 from ensemble.studies.running.batch_settings import MOST_WARNINGS
@@ -81,14 +81,20 @@ def coordinate(
             # Before the folder is touched, since this may fail.
             pool = _workers(questions, variants, runs, workers, scheduler, processes)
             with contextlib.closing(pool):
-                journal = Journal(path, manifest.identity, not (overwrite and has_code))
+                resumes = not (overwrite and has_code)
+                journal = Journal(path, manifest.identity, manifest.seed, resumes)
                 if questions.rare:
-                    tilts = found.tilts if found else find_tilts(variants, questions, pool, journal)
+                    if found:
+                        tilts = found.tilts
+                    else:
+                        with _if_stopped(lambda: _after_the_pilot(out, journal)):
+                            tilts = find_tilts(variants, questions, pool, journal)
                     manifest = manifest.model_copy(update={"tilts": tilts})
                     variants = manifest.tilted(variants)
                     folder = StudyFolder(path, manifest, overwrite, has_code)
                 stack.callback(folder.release)
                 missing = folder.open(base, variants)
+                stack.enter_context(_if_stopped(lambda: _after_the_runs(out, overwrite)))
                 _run(missing, runs * len(variants), questions, pool, folder.store, progress)
             journal.discard()
             for name, table in make_tables(folder.store, manifest, variants)[0].items():
@@ -111,7 +117,31 @@ def _seed(scenario: Scenario, path: Path, overwrite: bool) -> int:
     if scenario.seed is not None:
         return scenario.seed
     found = find_study(path)
-    return found.seed if found and not (overwrite and found.complete) else secrets.randbits(48)
+    begun = found if found and not (overwrite and found.complete) else find_pilot(path)
+    return begun.seed if begun else secrets.randbits(48)
+
+
+@contextlib.contextmanager
+def _if_stopped(advice: Callable[[], str]) -> Iterator[None]:
+    """Tell how to go on after Ctrl-C, or the loss of a cluster."""
+    try:
+        yield
+    except (KeyboardInterrupt, ConnectionError):
+        logging.getLogger("ensemble").info(advice())
+        raise
+
+
+def _after_the_pilot(out: StrPath | None, journal: Journal) -> str:
+    if out is None or not (journal.resumes and len(journal)):
+        return "Stopped in the pilot. The same command starts it again."
+    return f"Stopped in the pilot. Finished rounds are kept in {out}; the same command resumes."
+
+
+def _after_the_runs(out: StrPath | None, overwrite: bool) -> str:
+    if out is None:
+        return "Stopped."
+    without = ", without --overwrite," if overwrite else ""
+    return f"Stopped. Finished runs are kept in {out}; the same command{without} resumes."
 
 
 def _require_disk(path: Path, runs: int, variants: Sequence[Variant], questions: Questions) -> None:

@@ -16,6 +16,7 @@ from ensemble.studies.planning.functions import fingerprint
 from ensemble.studies.planning.plan import Questions, Variant, digest, own_code
 from ensemble.studies.planning.sweep import Sweep
 from ensemble.studies.rare.episodes import Tilt
+from ensemble.studies.rare.journal import find_pilot
 from ensemble.studies.running.batch import Batch
 from ensemble.studies.storing.store import FILES, Saved, Store
 
@@ -62,6 +63,7 @@ def find_study(path: Path) -> Manifest | None:
 
 def read_study(path: Path) -> Manifest:
     """The study in a folder that must hold one."""
+    refuse_a_pilot(path)
     try:
         return Manifest.model_validate(STUDY_FOLDER.read(path))
     except ValidationError as error:
@@ -69,6 +71,15 @@ def read_study(path: Path) -> Manifest:
         raise InputError(
             f"{file} is damaged at {key!r}. Restore it, or choose another folder."
         ) from None
+
+
+def refuse_a_pilot(path: Path) -> None:
+    """Say so if the study in a folder has not got beyond its pilot."""
+    if not STUDY_FOLDER.is_at(path) and find_pilot(path):
+        raise InputError(
+            f"{path} holds only the pilot of a rare-event study, and no runs yet. Unless the study "
+            "is still going, run it again to resume it."
+        )
 
 
 def variant_path(path: Path, number: int) -> Path:

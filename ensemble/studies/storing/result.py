@@ -239,11 +239,12 @@ def load_study(folder: StrPath) -> Study:
     """Open a study's folder. An incomplete study opens with a warning."""
     path = Path(folder)
     manifest = read_study(path)
+    kept = "" if manifest.complete else STUDY_FOLDER.previous_note(path)
     store = Store(path.absolute(), manifest.identity)
     points = grid(manifest.sweep)
     files = [path / "scenario.toml", *(variant_path(path, n) for n in range(len(points)))]
     if absent := next((file for file in files if not file.is_file()), None):
-        raise InputError(f"{absent} is missing. Run the same study again, which repairs it.")
+        raise InputError(f"{absent} is missing. Run the same study again, which repairs it.{kept}")
     scenario, *changed = map(Scenario.load, files)
     variants = [Variant(number, points[number], one) for number, one in enumerate(changed)]
     variants = manifest.tilted(variants)
@@ -256,7 +257,7 @@ def load_study(folder: StrPath) -> Study:
         warn(
             f"{path} is incomplete: it holds {tables['summary']['runs'].sum():,} of "
             f"{manifest.runs * len(variants):,} runs. Unless the study is still going, run it "
-            f"again to resume it.{STUDY_FOLDER.previous_note(path)}"
+            f"again to resume it.{kept}"
         )
     return Study(
         **tables,
