@@ -1,8 +1,6 @@
 """Appending to a folder: it equals one pass, the past stays, and a kill spoils nothing."""
 
-import itertools
 import json
-import os
 import shutil
 import signal
 import sys
@@ -13,6 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from killing import Stop, run_child
 
 import ensemble
 from ensemble import ClockRecord, EnsembleWarning, InputError, load_timescale, timescale
@@ -298,24 +297,6 @@ def test_one_command_appends_at_a_time(folder):
     other.release()
 
 
-def killed(action, before):
-    """Run it in a child, which is killed just before so many changes of a name. True if it was."""
-    if not (child := os.fork()):
-        changes = itertools.count(1)
-
-        def watch(event, _):
-            if event in ("os.rename", "os.rmdir") and next(changes) == before:
-                os.kill(os.getpid(), signal.SIGKILL)
-
-        try:
-            signal.alarm(60)
-            sys.addaudithook(watch)
-            action()
-        finally:
-            os._exit(0)
-    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*is unchanged", "ignore:.*fork:DeprecationWarning")
 def test_a_kill_leaves_the_old_results_or_the_new(tmp_path):
@@ -326,7 +307,7 @@ def test_a_kill_leaves_the_old_results_or_the_new(tmp_path):
     for change, expected in {1: old, 9: old, 10: new, 14: new, 18: new, 19: new}.items():
         copy = shutil.copytree(out, tmp_path / str(change))
         append = partial(timescale, more, out=copy, append=True)
-        assert killed(append, change)
+        assert run_child(append, Stop(change), ("os.rename", "os.rmdir")).code == -signal.SIGKILL
         assert_same(load_timescale(copy), expected)
         assert_same(append(), new)
         assert not (copy / ".next").exists()
