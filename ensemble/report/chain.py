@@ -20,6 +20,7 @@ Role = Literal["clocks", "reference", "link", "time scale", "steering", "ground"
 
 MOST_PARTS = 30
 _MOST_ALIKE = 3  # parts with the same wiring, beyond which one stands for all
+_MOST_FURTHER = 4  # references that no output follows, beyond which words replace their arrows
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Part:
     """A box of the diagram. It is made of its `sources`, and is held to its `references`.
 
     Both are places in the chain, before its own. `size` counts its clocks, or else is 1.
+    `undrawn` names further references, which have no arrow.
     """
 
     role: Role
@@ -35,6 +37,7 @@ class Part:
     sources: tuple[int, ...] = ()
     references: tuple[int, ...] = ()
     size: int = 1
+    undrawn: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[int, ...]:
@@ -126,7 +129,10 @@ class _Wiring:
 
     def _add_output(self, output: Steering) -> None:
         step, comparisons = self._scenario.step, []
-        for reference, cadence in zip(output.references, output.cadences(step), strict=True):
+        drawn, further = list(zip(output.references, output.cadences(step), strict=True)), []
+        if sum(len(each.references) - 1 for each in self._scenario.steering) > _MOST_FURTHER:
+            drawn, further = [drawn.pop(output.target)], drawn
+        for reference, cadence in drawn:
             text = f"{reference.measures}{self._member(reference.clock)} {_cadence(cadence)}"
             against = self._reference(reference.clock)
             # A phase that is read at each steer, with no link, needs no more than its arrow.
@@ -138,8 +144,11 @@ class _Wiring:
             comparisons.append(against)
         text = f"{output.law} law{self._member(output.source, 'on')}"
         text += f", every {_span(output.interval(step))}"
+        if others := tuple(dict.fromkeys(each.clock or "true time" for each, _ in further)):
+            text += f"; also against {listing(others, 4)}"
         source = (self._places[output.source],)
-        self._add_series(Part("steering", output.name, text, source, tuple(comparisons)))
+        part = Part("steering", output.name, text, source, tuple(comparisons), undrawn=others)
+        self._add_series(part)
 
     def _add_ground(self, sync: Sync) -> int:
         scenario, fit = self._scenario, sync.prediction
@@ -203,13 +212,13 @@ def _merged(parts: list[Part]) -> dict[int, Part]:
             fed[each].append(place)
     alike = defaultdict(list)
     for place, part in enumerate(parts):
-        alike[part.role, part.sources, part.references, *fed[place]].append(place)
+        alike[part.role, part.sources, part.references, part.undrawn, *fed[place]].append(place)
     kept = dict(enumerate(parts))
     for first, *others in alike.values():
         if len(others) >= _MOST_ALIKE:
             members = [parts[first], *map(kept.pop, others)]
             text = listing([part.name for part in members], 3)
-            noun = "clock" if parts[first].role == "clocks" else "part"
+            noun = {"clocks": "clock", "steering": "output"}.get(parts[first].role, "part")
             size = sum(part.size for part in members)
             kept[first] = replace(parts[first], name=words.count(size, noun), text=text, size=size)
     return kept

@@ -77,6 +77,19 @@ def test_outputs_follow_outputs():
     assert all(each < place for place, part in enumerate(parts) for each in part.inputs)
 
 
+def test_a_web_of_outputs_keeps_the_arrows_that_they_follow():
+    steering = [
+        {"name": f"U{n}", "source": f"H0{n + 1}"}
+        | {"references": [{"clock": f"U{m}"} for m in reversed(range(n))] or [{}]}
+        for n in range(6)
+    ]
+    clocks = [{"name": "H", "count": 6} | NOISE]
+    parts = chain_of(Scenario(duration=600, step=60, clocks=clocks, steering=steering))
+    held = {(a, b) for a, arrow, b in arrows(parts) if arrow == "⇢"}
+    assert held == {("True time", "U0"), *((f"U{n}", f"U{n + 1}") for n in range(5))}
+    assert parts[-1].text.endswith("also against U3, U2, U1, U0")
+
+
 def test_many_groups_that_are_wired_alike_share_a_box():
     clocks = [{"name": f"K{number}"} | NOISE for number in range(1000)]
     parts = chain_of(Scenario(duration=60, step=60, clocks=clocks, scales=[{"name": "S"}]))

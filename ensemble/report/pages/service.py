@@ -67,7 +67,7 @@ def add_service(page: Document, run: Run, names: Sequence[str]) -> None:
     if limit is not None:
         page.figures.append(("Unflagged faults", f"{rows['count'].fillna(0)[UNFLAGGED]:,.0f}"))
         page.findings.append(("Integrity", _integrity(rows, limit)))
-        tables.append(_integrity_table(rows, limit))
+        tables.append(_integrity_table(rows, limit, run.scenario))
     text = (
         f"Receivers all over the globe use each satellite above {MASK:g}° that is in service and "
         "not flagged. Only the clocks contribute to their errors, so a real receiver does worse."
@@ -103,7 +103,7 @@ def _users_table(rows: pd.DataFrame) -> Table:
     return Table("Accuracy and geometry", caption, columns, cells, len(_QUANTITIES))
 
 
-def _integrity_table(rows: pd.DataFrame, limit: float) -> Table:
+def _integrity_table(rows: pd.DataFrame, limit: float, scenario: Scenario) -> Table:
     cells = (
         [
             label,
@@ -112,9 +112,11 @@ def _integrity_table(rows: pd.DataFrame, limit: float) -> Table:
         ]
         for name, (label, noun) in _INTEGRITY.items()
     )
+    spacing = words.time(scenario.step * scenario.log_every)
     caption = (
         f"A fault is an error beyond {words.with_range(limit)}. Low and high bound the "
-        f"{words.percent(LEVEL)} confidence interval, which a study of many runs narrows."
+        f"{words.percent(LEVEL)} confidence interval, which a study of many runs narrows. Faults "
+        f"and flags are seen only at the samples, {spacing} apart."
     )
     columns = "Quantity", "Estimate", "Low", "High", "From"
     return Table("Integrity", caption, columns, cells, len(_INTEGRITY))
@@ -162,7 +164,7 @@ def _integrity(rows: pd.DataFrame, limit: float) -> str:
             share = words.percent(rows["mean"][SHARE])
             return f"{text}Faults from the warm-up stood unflagged for {share} of satellites' time."
         return f"{text}No user met one without a flag." if faults else text.strip()
-    text += f"Users met {words.count(unflagged, 'fault')} with no flag up, "
+    text += f"Users met {words.count(unflagged, 'spell')} of fault with no flag up, "
     if not (alerts := counts.get(TIME_TO_ALERT)):
         return f"{text}and none was flagged while it lasted."
     wait = words.time(rows["mean"][TIME_TO_ALERT]) + " on average" * (alerts > 1)

@@ -62,7 +62,8 @@ def study_document(study: Study) -> Document:
         page.alerts.append(start_warning(starts))
     done = summary[summary["max_abs_phase"].notna()]
     if done.empty:
-        page.findings.append(("No runs", "No run has a sample yet, so there is nothing to show."))
+        text = f"No {'plain ' * study.rare}run has a sample yet, so there is nothing to show."
+        page.findings.append(("No runs", text))
         return page
 
     page.figures.append(("Runs", f"{summary['runs'].sum():,}"))

@@ -121,7 +121,8 @@ def _picture(study: Study, path: _Path, label: str) -> Picture:
     traces = run_traces(run, "phase", [clock], start, stop, measured=False)
     events = run.events[run.events["clock"] == clock]
     draw = partial(draw_failure, traces=traces, events=events, causes=causes, limit=limit)
-    caption = f"Planted: {path.told}. {clock} reached {words.with_range(sizes[clock])}."
+    caption = f"Planted: {path.told}. " * bool(causes)
+    caption += f"{clock} reached {words.with_range(sizes[clock])}."
     title = f"Run {path.run}" + f", for {label}" * bool(label)
     return picture(title, caption, draw, 3.8, wide=True)
 
