@@ -24,10 +24,12 @@ class FolderKind(NamedTuple):
 
     `format_version` is the newest that this release reads. A folder is marked with the lowest
     whose readers get it right: 1, unless its writer gives another among the manifest's fields.
+    `advice` is for someone who writes to a full folder, and may not mean to replace it.
     """
 
     manifest: str
     format_version: int
+    advice: str = "Choose another folder"
 
     def is_at(self, folder: Path) -> bool:
         """Whether such results were written, or begun, in this folder."""
@@ -105,7 +107,7 @@ class OutputFolder:
         if self._manifest.exists():
             if not self._overwrite:
                 raise InputError(
-                    f"{self.path} already holds results. Choose another folder, or replace them "
+                    f"{self.path} already holds results. {self._kind.advice}, or replace them "
                     "with --overwrite (in Python, overwrite=True)."
                 )
             self._kind.read(self.path)

@@ -20,7 +20,9 @@ from ensemble.scenario.scenario import scenario_from_text
 from ensemble.timescales.result import Comparison, dense
 from ensemble.timescales.state import STATE_FILES, WHOLE, State, read_state, write_state
 
-TIMESCALE_FOLDER = FolderKind("timescale.json", format_version=1)
+TIMESCALE_FOLDER = FolderKind(
+    "timescale.json", format_version=1, advice="Continue them with --append, choose another folder"
+)
 _MANIFEST, _REPORT = TIMESCALE_FOLDER.manifest, "report.html"
 _SMALL = "scale", "scores", "stability", "steps"
 _LARGE = "clocks", "weights"

@@ -231,7 +231,7 @@ def test_a_folder_reads_back_and_is_not_replaced_unasked(tmp_path):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(result, name))
     assert (loaded.reference, loaded.seed, loaded.horizon) == ("true time", 3, 3000)
     assert pq.read_schema(tmp_path / "scale.parquet").field("phase").metadata == {b"unit": b"s"}
-    with pytest.raises(InputError, match="already holds results"):
+    with pytest.raises(InputError, match=r"already holds results\. Continue them with --append"):
         ensemble.timescale(simulated, "mean", out=tmp_path)
 
 
