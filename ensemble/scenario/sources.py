@@ -1,5 +1,6 @@
 """Finding a scenario's file, and reading its TOML."""
 
+import logging
 import re
 import tomllib
 from pathlib import Path
@@ -60,12 +61,17 @@ def example(name: str) -> str:
 
 
 def find_scenario(source: StrPath) -> Path:
-    """The file that a path or a bundled name means. A file of that name comes first."""
+    """The file that a path or a bundled name means. A file comes first, and a run folder last."""
     path = Path(source)
     if not path.exists() or path.is_dir():
         known = bundled()
-        if (path / "scenario.toml").is_file() and str(source) not in known:
-            return path / "scenario.toml"
+        if (path / "scenario.toml").is_file():
+            if str(source) not in known:
+                return path / "scenario.toml"
+            logging.getLogger("ensemble").info(
+                f"Using the bundled scenario {source}. For that of the folder of this name, "
+                f"give {path / 'scenario.toml'}."
+            )
         if str(source) not in known:
             raise InputError(
                 f"{source}: there is no such scenario file, and no bundled scenario of that name. "

@@ -201,3 +201,16 @@ def test_a_preset_set_over_the_clocks_own_noise_is_pointed_out(load):
 def test_a_near_miss_of_a_name_gets_the_likely_fix(pattern, hint):
     with pytest.raises(InputError, match=hint):
         Scenario.load("galileo", {"anomalies.0.clocks": pattern})
+
+
+def test_a_folder_that_a_bundled_name_hides_is_pointed_out(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    caplog.set_level("INFO", logger="ensemble")
+    original = Scenario.load("galileo")
+    assert not caplog.messages
+    (tmp_path / "galileo").mkdir()
+    original.with_changes({"seed": 77}).save("galileo/scenario.toml")
+    assert Scenario.load("galileo") == original
+    (note,) = caplog.messages
+    assert note.startswith("Using the bundled scenario galileo.")
+    assert Scenario.load(note.removesuffix(".").split()[-1]).seed == 77
