@@ -112,16 +112,18 @@ def shared_unit(
     """One unit for a column of times, and its size in seconds.
 
     It is the unit that suits their lower quartile, unless another keeps more of them between 0.01
-    and ten million. So taus from 30 s to a month are in seconds.
+    and 100,000, or as many and the largest. Seconds may reach ten million, as taus of a month do.
     """
     sizes = sorted(abs(value) for value in values if _NEGLIGIBLE < abs(value) < math.inf)
     usual = suited(sizes[len(sizes) // 4] if sizes else 0.0)
 
-    def merit(unit: tuple[str, float]) -> tuple[int, float]:
-        plain = sum(0.01 <= size / unit[1] < 1e7 for size in sizes)
-        return plain, -abs(math.log(unit[1] / usual[1]))
+    def merit(unit: tuple[str, float]) -> tuple[int, list[bool], float]:
+        most = 1e7 if unit[0] == "s" else 1e5
+        plain = [0.01 <= size / unit[1] < most for size in sizes]
+        return sum(plain), plain[-1:], -abs(math.log(unit[1] / usual[1]))
 
-    return max(sorted({usual, *map(suited, sizes)}), key=merit)
+    between = [suited(math.sqrt(sizes[0] * sizes[-1]))] if sizes else []
+    return max(sorted({usual, *between, *map(suited, sizes)}), key=merit)
 
 
 def in_unit(value: float, unit: tuple[str, float], digits: int) -> str:
