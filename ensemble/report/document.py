@@ -48,6 +48,7 @@ class Table:
     """The first rows that fit a page, out of `total`. `labels` columns of words precede numbers.
 
     The times in a column, from `words.time` or `words.moment`, are restated in one unit.
+    A column that has no value in any row is left out.
     """
 
     title: str
@@ -58,8 +59,11 @@ class Table:
     labels: int = 1
 
     def __post_init__(self) -> None:
-        columns = zip(*islice(self.rows, MOST_ROWS), strict=True)
-        self.rows = list(zip(*map(words.in_one_unit, columns), strict=True))
+        columns = list(zip(*islice(self.rows, MOST_ROWS), strict=True))
+        empty = {k for k in range(self.labels, len(columns)) if set(columns[k]) == {words.ABSENT}}
+        self.columns = [name for k, name in enumerate(self.columns) if k not in empty]
+        kept = (words.in_one_unit(cells) for k, cells in enumerate(columns) if k not in empty)
+        self.rows = list(zip(*kept, strict=True))
 
 
 @dataclass(frozen=True)

@@ -69,18 +69,20 @@ def unit(magnitude: float) -> tuple[str, float]:
     return ("h", 3600.0) if 86400 <= magnitude < 4 * 86400 else time_unit(magnitude)
 
 
-def moment(value: float) -> str:
-    """An epoch, finely enough to find it in the data."""
+def moment(value: float, axis_end: float | None = None) -> str:
+    """An epoch, finely enough to find it in the data, or on an axis that has this end."""
     if math.isnan(value):
         return ABSENT
-    name, size = unit(value)
+    name, size = unit(axis_end or value)
     digits = 5 if name == "d" else 4
     return _timed(f"{number(value / size, digits)}\u00a0{name}", value, digits, unit)
 
 
 def with_range(phase: float) -> str:
     """A phase error, and the ranging error that it makes."""
-    return f"{time(phase)} ({number(phase * SPEED_OF_LIGHT, 3)}\u00a0m of range)"
+    metres = phase * SPEED_OF_LIGHT
+    length, name = (metres / 1e3, "km") if abs(metres) >= 1e3 else (metres, "m")
+    return f"{time(phase)} ({number(length, 3)}\u00a0{name} of range)"
 
 
 def number(value: float, digits: int = 2) -> str:

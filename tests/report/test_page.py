@@ -282,3 +282,19 @@ def test_a_scripted_burst_from_a_sigma_of_zero_is_not_overlooked(tmp_path, unpai
     sim.clocks["A"].inject("variance_increase", sigma=(1e-12, 1e-11, 0), duration=900)
     text = text_of(ensemble.write_report(sim.run(), tmp_path / "r.html"))
     assert "hit A at 0 s: a variance increase for 900 s added noise" in text
+
+
+def test_a_close_up_is_dated_like_its_axis_and_says_what_it_leaves_out(tmp_path, unpainted):
+    jump = {"kind": "frequency_jump", "at": "90 h", "size": 1e-12}
+    run = ensemble.simulate(small(duration="10 d", step=3600, anomalies=[jump]))
+    text = text_of(ensemble.write_report(run, tmp_path / "page.html"))
+    assert "A: frequency jump at 3.75 d" in text
+    assert "before the end of the run. The figure shows the first 1.5 d." in text
+
+
+def test_the_findings_name_a_few_clocks(tmp_path, unpainted):
+    outages = {"kind": "outage", "every": 500, "duration": 150}
+    run = ensemble.simulate(small(anomalies=[outages]))
+    text = text_of(ensemble.write_report(run, tmp_path / "page.html"))
+    assert "2 outages struck A." in text
+    assert "A spent time out of service" in text

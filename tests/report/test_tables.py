@@ -20,3 +20,16 @@ def test_each_column_of_a_table_has_one_unit():
         "B|–|1×10⁻¹² ns|–",
         "C|0 s|3 ns|–",
     ]
+
+
+def test_a_column_without_a_value_is_left_out():
+    rows = [["A", words.ABSENT, "1", words.ABSENT], ["B", words.ABSENT, words.ABSENT, "2"]]
+    table = Table("", "", "abcd", rows, 2)
+    assert table.columns == ["a", "c", "d"]
+    assert table.rows == [("A", "1", words.ABSENT), ("B", words.ABSENT, "2")]
+    assert Table("", "", "ab", [], 0).columns == ["a", "b"]
+
+
+def test_a_long_range_is_in_kilometres():
+    assert words.with_range(354e-6) == "354\u00a0µs (106\u00a0km of range)"
+    assert words.with_range(1e-6) == "1\u00a0µs (300\u00a0m of range)"

@@ -162,7 +162,7 @@ def plot_dynamic_stability(
     ax.grid(False)
     canvas.log_axis(ax.yaxis)
     if len(tau) <= 9:
-        ax.set_yticks(tau, [words.number(value, 5) for value in tau])
+        ax.set_yticks(tau, [f"{value:.8g}" for value in tau])
         ax.minorticks_off()
     canvas.label(ax.xaxis, "Time at the middle of the window")
     bar = ax.figure.colorbar(mesh, ax=ax, pad=0.02, label=title)

@@ -50,7 +50,7 @@ def add_outputs(page: Document, run: Run, names: Collection[str]) -> None:
             page.sections.append(Section(f"The output {row['clock']}", pictures=pictures))
         first = shown[0]
         figures = {"rms_offset": f"{first['clock']} from {first['reference']}, rms"}
-        figures["offset_bound"] = "Bound on that rms"
+        figures["offset_bound"] = "Least rms to expect"
         if not page.figures:  # else the users' figures lead
             figures |= {"p95_offset": "95 % within", "max_abs_offset": "Largest offset"}
         page.figures += [
@@ -83,8 +83,8 @@ def add_outputs(page: Document, run: Run, names: Collection[str]) -> None:
 def _story(run: Run, row: Row) -> str:
     text = (
         f"Steered from {row['source']}, it was {words.time(row['rms_offset'])} rms from "
-        f"{row['reference']}: within {words.time(row['p95_offset'])} for 95 % of the time, and "
-        f"{words.time(row['max_abs_offset'])} at most."
+        f"{row['reference']}: within {words.time(row['p95_offset'])} for 95\u00a0% of the time, "
+        f"and {words.time(row['max_abs_offset'])} at most."
     )
     if not math.isnan(bound := row["offset_bound"]):
         text += f" With these measurements, no law can expect less than {words.time(bound)} rms."

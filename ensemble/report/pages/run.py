@@ -214,6 +214,9 @@ def _close_up(
     caption = f"{story[0].upper()}{story[1:]}"
     if row["kind"] == "outage":
         caption += " The line is its true error."
+    shown = min(end + margin, impact.last_time(run))
+    if abs(row["added"]) > 0 and shown < row["until"]:
+        caption += f" The figure shows the first {words.time(shown - time, 2)}."
     if others := ((anomalies["time"] == time) & (anomalies["kind"] == row["kind"])).sum() - 1:
         caption += f" It also struck {words.count(others, 'other clock')}."
     draw = partial(
@@ -224,18 +227,20 @@ def _close_up(
         events=anomalies[anomalies["clock"] == clock],
         syncs=resets[clock],
     )
-    title = f"{clock}: {words.kind_name(row['kind'])} at {words.moment(time)}"
+    title = f"{clock}: {words.kind_name(row['kind'])} at {words.moment(time, shown)}"
     return picture(title, caption, draw, 3.0, wide=len(anomalies) == 1)
 
 
 def _add_prediction(
     page: Document, intervals: Intervals, colours: Mapping[str, str], led: bool
 ) -> None:
-    """A page that is `led` by its users' errors needs no figures here unless there is a law."""
+    """A page that is `led` by its users' errors needs nothing here unless there is a law."""
     scenario = intervals.run.scenario
     try:
         coverage = intervals.coverage(LEVEL)
     except NoExactLaw as refusal:
+        if led and not intervals.scripted:
+            return
         predicted, kinds = False, [intervals]
         verdict = str(refusal).replace("`ensemble study`", "a study")
         if not intervals.scripted:
@@ -329,7 +334,7 @@ def _tables(errors: pd.DataFrame, anomalies: pd.DataFrame) -> list[Table]:
         ]
         for row in records(errors)
     )
-    columns = "Clock", "Largest error", "In range (m)", "At", "Rms error", "Anomalies"
+    columns = "Clock", "Largest error", "As range (m)", "At", "Rms error", "Anomalies"
     tables = [Table("Clocks", "The largest error first.", columns, clocks, len(errors))]
     events = (
         [

@@ -78,11 +78,17 @@ def anomaly_count(anomalies: pd.DataFrame, sync: Sync | None) -> str:
         story += " A reset of the phase alone does not undo it."
     if len(anomalies) == 1:
         return f"There was one, on {story}"
-    text = (
-        f"{len(anomalies):,} anomalies struck {words.count(anomalies['clock'].nunique(), 'clock')}"
-        f": {words.kinds(anomalies['kind'])}."
-    )
+    struck, kinds = _named(anomalies["clock"]), words.kinds(anomalies["kind"])
+    text = f"{len(anomalies):,} anomalies struck {struck}: {kinds}."
+    if anomalies["kind"].nunique() == 1:
+        text = f"{kinds} struck {struck}."
     return f"{text} The one that mattered most hit {story}" if first["peak"] > 0 else text
+
+
+def _named(clocks: pd.Series) -> str:
+    """A few clocks by name, and more by their number."""
+    names = sorted(set(clocks))
+    return words.series(names) if len(names) <= 3 else words.count(len(names), "clock")
 
 
 def anomaly_story(row: Row) -> str:
@@ -155,7 +161,7 @@ def availability(run: Run, errors: pd.DataFrame) -> str | None:
     if len(absent):
         share = errors["samples"].sum() / (samples * len(errors))
         sentences.append(
-            f"{words.count(len(absent), 'clock')} spent time out of service, so "
+            f"{_named(absent['clock'])} spent time out of service, so "
             f"{words.percent(share)} of all samples were measured. Only those count here."
         )
     if missed:

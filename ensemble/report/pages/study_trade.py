@@ -86,7 +86,7 @@ def _draw(study: Study, measure: Measure, is_rms: bool, ax: Axes) -> None:
     if is_rms and _in_orbit(study):
         scales = (lambda x: x * SPEED_OF_LIGHT), (lambda x: x / SPEED_OF_LIGHT)
         side = ax.secondary_yaxis("right", functions=scales)
-        side.set_ylabel("In range (m)")
+        side.set_ylabel("As range (m)")
 
 
 def _in_orbit(study: Study) -> bool:
