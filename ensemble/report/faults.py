@@ -1,7 +1,7 @@
 """The fault of a run that a report shows closely, and what the ground did about it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,7 +105,8 @@ def _cause(run: Run, clock: str, instant: float, error: float, uploads: Floats) 
     if sync.reset == "phase":  # which leaves a new frequency, and so a spare's too
         near |= events["kind"].isin([*LASTING, "failure"])
     struck = events["kind"].isin(KINDS) & events["clock"].isin([clock, sync.link, sync.reference])
-    for row in reversed(events[near & struck & (events["time"] <= instant)].to_dict("records")):
+    rows: Sequence[Row] = events[near & struck & (events["time"] <= instant)].to_dict("records")
+    for row in reversed(rows):
         added = gain(row["kind"], row["size"], row["duration"], instant - row["time"])
         if not abs(added) < _LEAST_SHARE * abs(error):
             return row

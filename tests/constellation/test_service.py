@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import ensemble
+from ensemble.analysis.service.labels import availability
 from ensemble.records import run_stores
 from ensemble.scenario.wiring import assigned_slots
 
@@ -128,3 +129,8 @@ def test_the_command(cli, ideal, quick):
     }.items():
         outcome = cli("service", *words)
         assert (outcome.code, message in outcome.err) == (2, True), outcome.err
+
+
+def test_only_a_full_availability_is_shown_as_one():
+    shown = [availability(share) for share in (1, 1 - 1 / 4e6, 2 / 3)]
+    assert shown == ["100", "99.999975", "66.6667"]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import ensemble
 from ensemble.report import plot_risk, plot_timescales
 from ensemble.report.pages import study as study_page
-from ensemble.report.pages import study_rare, study_trade, timescales
+from ensemble.report.pages import study_rare, study_risk, study_trade, timescales
 from ensemble.report.pages.study_trade import rms_measure
 
 WHITE = [1e-12, 0, 0]
@@ -28,7 +28,7 @@ def drawn(monkeypatch):
         draw(ax)
         return title, caption
 
-    for module in study_page, study_rare, study_trade, timescales:
+    for module in study_page, study_rare, study_risk, study_trade, timescales:
         monkeypatch.setattr(module, "picture", picture)
     return axes
 

@@ -12,6 +12,7 @@ from ensemble.analysis.fitting.pooling import Pool
 from ensemble.errors import listing
 from ensemble.records.record import ClockRecord
 from ensemble.scenario.scenario import Scenario
+from ensemble.summaries import counted
 from ensemble.units import show_time
 
 _FLAGS = {
@@ -73,7 +74,7 @@ def twin_toml(
     rest, *anomalies = re.split(r"(?m)^\[\[anomalies\]\]\n", scenario.to_toml())
     settings, *groups = re.split(r"(?m)^\[\[clocks\]\]\n", rest)
     against = f", as measured against {record.reference}" if record.reference else ""
-    head = [_comment(f"A twin of {_counted(len(fits), 'clock')}{against}.")]
+    head = [_comment(f"A twin of {counted(len(fits), 'clock')}{against}.")]
     head += [_comment(f"Warning: {note}") for note in notes]
     text = "#\n".join([*head, _LEGEND]) + "\n" + settings
     for group, fit in zip(groups, fits.values(), strict=True):
@@ -94,8 +95,8 @@ def show_size(kind: str, size: float) -> str:
 def _estimates(pool: Pool) -> list[str]:
     low, high = pool.rate_interval
     lines = [
-        f"From {_counted(len(pool.sizes), _NOUNS[pool.kind])} in {show_time(pool.watched, 3)} of "
-        f"{_counted(len(pool.clocks), 'clock')}. {_limit(pool)}",
+        f"From {counted(len(pool.sizes), _NOUNS[pool.kind])} in {show_time(pool.watched, 3)} of "
+        f"{counted(len(pool.clocks), 'clock')}. {_limit(pool)}",
         f"The mean interval is {show_time(1 / high, 3)} to {show_time(1 / low, 3)} (95 %).",
     ]
     least, most = pool.rms_interval
@@ -143,7 +144,7 @@ def _verdict(fit: ClockFit, with_jumps: bool) -> list[str]:
         shortest, longest = map(show_time, fit.taus)
         lines.append(f"Fitted from tau = {shortest} to {longest}. Misfit {fit.misfit:.2f}.")
     faults = {noun: len(fit.faults.sizes(kind)) for kind, noun in _NOUNS.items()}
-    if found := [_counted(count, fault) for fault, count in faults.items() if count]:
+    if found := [counted(count, fault) for fault, count in faults.items() if count]:
         lines.append(f"Left out{' of the noise' * with_jumps}: {', '.join(found)}.")
     if fit.undetermined:
         lines.append(f"The data do not determine: {', '.join(fit.undetermined)}.")
@@ -163,10 +164,6 @@ def _wrapped_values(table: str) -> str:
         return "size = { values = [\n    " + "\n    ".join(lines) + ",\n] }"
 
     return re.sub(r"(?m)^size = \{ values = \[(.{76,})\] \}$", spread, table)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _comment(text: str) -> str:

@@ -18,14 +18,14 @@ class Breakdown:
     def __init__(self, places: int, every: float) -> None:
         even, widening = np.arange(1, _EVEN) / _EVEN, _GROWTH ** np.arange(_BINS - _EVEN)
         self._edges = every * np.concatenate([even, widening])
-        self._by_age, self._by_place = np.zeros((3, _BINS)), np.zeros((3, places))
+        self._by_age, self._by_place = np.zeros((3, _BINS)), np.zeros((2, places))
         self._turn = 0
 
     def add_fixes(self, found: Floats) -> None:
         """Take the next of `fixes.solve`, whose receivers are the places in turn."""
         errors, count = found[fixes.HORIZONTAL].ravel(), self._by_place.shape[1]
         places, fixed = (self._turn + np.arange(len(errors))) % count, ~np.isnan(errors)
-        for row, weights in enumerate([None, fixed, np.where(fixed, errors, 0.0)]):
+        for row, weights in enumerate([fixed, np.where(fixed, errors, 0.0)]):
             self._by_place[row] += np.bincount(places, weights, count)
         self._turn += len(errors)
 
@@ -38,8 +38,8 @@ class Breakdown:
             self._by_age[row] += np.bincount(bins, values, _BINS)
 
     def places(self) -> pd.DataFrame:
-        """For each place: the positions `tried` and `found`, and the `sum` of their errors (m)."""
-        return pd.DataFrame(self._by_place.T, columns=["tried", "found", "sum"])
+        """For each place: the positions `found`, and the `sum` of their errors (m)."""
+        return pd.DataFrame(self._by_place.T, columns=["found", "sum"])
 
     def ages(self) -> pd.DataFrame:
         """For each bin that was met: its `share` of the ranges, their mean `age` and `rms` (m)."""

@@ -10,6 +10,7 @@ from ensemble.cli import options
 from ensemble.cli.options import Format
 from ensemble.cli.printing import print_table, progress_bar, tell, tell_files
 from ensemble.errors import listing
+from ensemble.summaries import counted
 from ensemble.units import SPEED_OF_LIGHT, show_time
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ def _print_summary(run: "Run", errors: "pd.DataFrame", outputs: "pd.DataFrame | 
 
     scenario = run.scenario
     parts = {"clock": scenario.names, "time scale": scenario.scales, "output": scenario.steering}
-    counts = [f"{n:,} {noun}{'s' * (n > 1)}" for noun, each in parts.items() if (n := len(each))]
+    counts = [counted(len(each), noun) for noun, each in parts.items() if each]
     tell(
         f"Simulated {', '.join(counts)} for "
         f"{show_time(scenario.duration)} at a step of {show_time(scenario.step)}: "

@@ -5,31 +5,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ensemble.analysis.service.labels import ACCURACY, INTEGRITY, availability
 from ensemble.arguments import as_limit
 from ensemble.cli.options import ClocksOption, Format, FormatOption, split
 from ensemble.cli.printing import print_table, progress_bar, tell
 from ensemble.errors import InputError
+from ensemble.summaries import counted
 from ensemble.units import SPEED_OF_LIGHT, show_time
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_LABELS = {
-    "hdop": ("HDOP", 1.0),
-    "pdop": ("PDOP", 1.0),
-    "range": ("range error (m)", 1.0),
-    "horizontal": ("horizontal error (m)", 1.0),
-    "vertical": ("vertical error (m)", 1.0),
-    "time": ("time error (ns)", 1e-9),
-    "satellites": ("satellites in use", 1.0),
-    "age": ("age of data (min)", 60.0),
-}
-_INTEGRITY = {
-    "faults_per_hour": ("faults per satellite-hour", "faults"),
-    "unflagged_per_hour": ("unflagged faults per satellite-hour", "faults"),
-    "unflagged_share": ("share of time beyond it, unflagged", "samples"),
-    "time_to_alert": ("time to alert (s)", "alerts"),
-}
 
 
 def command(
@@ -92,20 +77,18 @@ def _coordinates(text: str) -> tuple[float, float]:
 
 
 def _show_users(rows: "pd.DataFrame") -> None:
-    labels, units = zip(*_LABELS.values(), strict=True)
-    shown = rows.loc[list(_LABELS), "mean":"max"].div(list(units), axis=0)
+    labels, units = zip(*ACCURACY.values(), strict=True)
+    shown = rows.loc[list(ACCURACY), "mean":"max"].div(list(units), axis=0)
     shown = shown.map(lambda value: float(f"{value:.3g}")).set_axis(list(labels))
     print_table(shown.reset_index(names="quantity"), Format.TABLE)
-    fix, good = (100 * rows["mean"][name] for name in ("availability", "pdop_availability"))
-    tell(f"Availability: {fix:.6g} % with a position, {good:.6g} % with a PDOP of at most 6.")
+    fix, good = (availability(rows["mean"][name]) for name in ("availability", "pdop_availability"))
+    tell(f"Availability: {fix} % with a position, {good} % with a PDOP of at most 6.")
 
 
 def _show_integrity(rows: "pd.DataFrame") -> None:
-    labels, nouns = zip(*_INTEGRITY.values(), strict=True)
-    own = rows.loc[list(_INTEGRITY)]
+    labels, nouns = zip(*INTEGRITY.values(), strict=True)
+    own = rows.loc[list(INTEGRITY)]
     shown = own[["mean", "low", "high"]].map(lambda value: float(f"{value:.3g}"))
     counts = own["count"].fillna(0)
-    shown["from"] = [
-        f"{n:,.0f} {noun[:-1] if n == 1 else noun}" for n, noun in zip(counts, nouns, strict=True)
-    ]
+    shown["from"] = [counted(int(n), noun) for n, noun in zip(counts, nouns, strict=True)]
     print_table(shown.set_axis(list(labels)).reset_index(names="quantity"), Format.TABLE)

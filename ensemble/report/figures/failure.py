@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from ensemble.report import words
 from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import INK, Entry
-from ensemble.report.figures.states import draw_traces
+from ensemble.report.figures.states import draw_limit, draw_traces
 from ensemble.report.traces import Traces
 from ensemble.studies.rare.planting import Planting
 
@@ -29,16 +29,7 @@ def draw_failure(
     (clock,), (left, right) = traces.names, traces.edges[[0, -1]]
     entries = draw_traces(ax, traces, {clock: canvas.BLUE})
     ax.lines[0].set_linewidth(1.6)
-    low, high = (
-        float(np.nan_to_num(extreme.reduce(traces.value, axis=None)))
-        for extreme in (np.fmin, np.fmax)
-    )
-    # The limit on the side of the failure, and the other one only if the error comes near it.
-    sides = [
-        side for side, reach in ((1, high), (-1, -low)) if reach >= min(limit / 2, max(high, -low))
-    ]
-    bounds = [ax.axhline(s * limit, color=canvas.VERMILLION, ls="--", lw=1) for s in sides]
-    entries.append((bounds[0], "limit"))
+    entries.append((draw_limit(ax, traces, limit), "limit"))
     entries += _mark_causes(ax, causes, clock)
     events = events[events["time"].between(left, right)]
     for kind, (label, marker, colour) in _MARKS.items():

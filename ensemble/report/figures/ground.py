@@ -14,7 +14,7 @@ from ensemble.report.antennas import Timetable
 from ensemble.report.faults import Fault
 from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import GREY, INK, Entry
-from ensemble.report.figures.states import MOST_RESETS, draw_traces, label_time
+from ensemble.report.figures.states import MOST_RESETS, draw_limit, draw_traces, label_time
 from ensemble.units import SPEED_OF_LIGHT
 
 
@@ -93,13 +93,8 @@ def draw_fault(ax: Axes, fault: Fault) -> None:
     if (cause := fault.cause) is not None and cause["time"] >= start:
         onset = ax.axvline(cause["time"], color=INK, linestyle=":", linewidth=1.2)
         entries.append((onset, words.kind_name(cause["kind"])))
-    low, high = np.nanmin(fault.error.value), np.nanmax(fault.error.value)
     if limit := fault.threshold:
-        # The side that the error takes, and the other if the error nears that too.
-        sides = [side for side in (1, -1) if max(side * low, side * high) > limit / 2]
-        for side in sides or [1 if high > -low else -1]:
-            line = ax.axhline(side * limit, color=canvas.VERMILLION, linestyle="--", linewidth=1)
-            ax.update_datalim([(start, side * limit)])
+        line = draw_limit(ax, fault.error, limit)
         entries.append((line, f"threshold, {words.number(limit * SPEED_OF_LIGHT, 3)} m"))
     if fault.alarm is not None:
         (mark,) = ax.plot(

@@ -121,6 +121,15 @@ def draw_states(
     canvas.legend(ax, entries)
 
 
+def draw_limit(ax: Axes, traces: Traces, limit: float) -> Line2D:
+    """Mark a limit on the side that the error takes, and on the other if it nears that too."""
+    reaches = {s: np.nan_to_num(np.fmax.reduce(s * traces.value, axis=None)) for s in (1, -1)}
+    sides = [s for s, reach in reaches.items() if reach >= min(limit / 2, max(reaches.values()))]
+    ax.update_datalim([(traces.edges[0], side * limit) for side in sides])
+    lines = [ax.axhline(side * limit, color=canvas.VERMILLION, ls="--", lw=1) for side in sides]
+    return lines[0]
+
+
 def label_time(ax: Axes, since: datetime | None) -> None:
     """Name the time axis, with the date of its zero if that is known."""
     date = since and since.isoformat(" ").removesuffix(":00")

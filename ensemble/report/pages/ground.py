@@ -24,7 +24,7 @@ def add_fault(page: Document, run: Run, errors: pd.DataFrame) -> Fault | None:
     """Add a close-up of one fault among these rows of `clock_errors`, if a ground watches them."""
     scenario = run.scenario
     errors = errors[errors["clock"].isin(served(scenario))]
-    if scenario.monitor and len(errors):
+    if scenario.monitor and len(errors) and run.samples > warm_up_samples(scenario):
         page.findings.append(("Monitor", _monitor(alarms_of(run, errors["clock"]))))
     errors = errors[errors["max_abs_phase"] > 0]
     if not (scenario.monitor or assigned_slots(scenario)) or not (errors["samples"] > 1).any():
@@ -84,7 +84,8 @@ def _later(wait: float) -> str:
 
 def add_stations(page: Document, run: Run) -> None:
     """Add the contacts of each antenna, if stations make them."""
-    if (sync := run.scenario.sync) is None or sync.stations is None:
+    samples = run.samples - warm_up_samples(run.scenario)
+    if (sync := run.scenario.sync) is None or sync.stations is None or samples < 1:
         return
     if not (contacts := contacts_of(run))["made"].any():
         after = " after the warm-up" * bool(run.scenario.warm_up)
@@ -92,7 +93,7 @@ def add_stations(page: Document, run: Run) -> None:
         return
     antennas = antenna_table(run, contacts)
     page.findings.append(("Contacts", _contacts(antennas)))
-    if run.samples - warm_up_samples(run.scenario) < 2:
+    if samples < 2:
         return
     shown = timetable(run, contacts, antennas)
     start, stop = map(words.moment, shown.span)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ensemble.analysis.service.breakdown import Breakdown
 from ensemble.analysis.service.integrity import FAULTS, SHARE, TIME_TO_ALERT, UNFLAGGED
+from ensemble.analysis.service.labels import ACCURACY, INTEGRITY, availability
 from ensemble.analysis.service.table import MASK, STATISTICS, service_in_detail
 from ensemble.records.run import Run
 from ensemble.report import words
@@ -23,23 +24,6 @@ from ensemble.report.figures.world import draw_world, error_map
 from ensemble.report.pages.run_findings import LEVEL
 from ensemble.scenario.scenario import Scenario, warm_up_samples
 from ensemble.scenario.wiring import assigned_slots
-
-_QUANTITIES = {
-    "horizontal": ("Horizontal error (m)", 1.0),
-    "vertical": ("Vertical error (m)", 1.0),
-    "time": ("Time error (ns)", 1e-9),
-    "range": ("Range error (m)", 1.0),
-    "age": ("Age of data (min)", 60.0),
-    "satellites": ("Satellites in use", 1.0),
-    "hdop": ("HDOP", 1.0),
-    "pdop": ("PDOP", 1.0),
-}
-_INTEGRITY = {
-    FAULTS: ("Faults per satellite-hour", "fault"),
-    UNFLAGGED: ("Unflagged faults per satellite-hour", "fault"),
-    SHARE: ("Share of time beyond the limit, unflagged", "sample"),
-    TIME_TO_ALERT: ("Time to alert (s)", "alert"),
-}
 
 
 def add_service(page: Document, run: Run, names: Sequence[str]) -> None:
@@ -95,22 +79,22 @@ def _service_pictures(scenario: Scenario, rows: pd.DataFrame, parts: Breakdown) 
 
 def _users_table(rows: pd.DataFrame) -> Table:
     cells = (
-        [label, *(words.number(rows[column][name] / unit, 3) for column in STATISTICS)]
-        for name, (label, unit) in _QUANTITIES.items()
+        [_capital(label), *(words.number(rows[column][name] / unit, 3) for column in STATISTICS)]
+        for name, (label, unit) in ACCURACY.items()
     )
     columns = "Quantity", "Mean", "Rms", "Median", "95 %", "Largest"
     caption = "Over all places and times. Moments of poor geometry decide the largest errors."
-    return Table("Accuracy and geometry", caption, columns, cells, len(_QUANTITIES))
+    return Table("Accuracy and geometry", caption, columns, cells, len(ACCURACY))
 
 
 def _integrity_table(rows: pd.DataFrame, limit: float, scenario: Scenario) -> Table:
     cells = (
         [
-            label,
+            _capital(label),
             *(words.number(rows[column][name], 3) for column in ("mean", "low", "high")),
             words.count(int(rows["count"].fillna(0)[name]), noun),
         ]
-        for name, (label, noun) in _INTEGRITY.items()
+        for name, (label, noun) in INTEGRITY.items()
     )
     spacing = words.time(scenario.step * scenario.log_every)
     caption = (
@@ -119,7 +103,7 @@ def _integrity_table(rows: pd.DataFrame, limit: float, scenario: Scenario) -> Ta
         f"and flags are seen only at the samples, {spacing} apart."
     )
     columns = "Quantity", "Estimate", "Low", "High", "From"
-    return Table("Integrity", caption, columns, cells, len(_INTEGRITY))
+    return Table("Integrity", caption, columns, cells, len(INTEGRITY))
 
 
 def _metres(length: float) -> str:
@@ -128,8 +112,11 @@ def _metres(length: float) -> str:
 
 
 def _share(value: float) -> str:
-    """An availability, with the digits of `ensemble service`, or more if those round up to 1."""
-    return words.percent(value) if value > 1 - 1e-6 else f"{100 * value:.6g}\u00a0%"
+    return f"{availability(value)}\u00a0%"
+
+
+def _capital(label: str) -> str:
+    return label[0].upper() + label[1:]
 
 
 def _users(rows: pd.DataFrame, scenario: Scenario) -> str:
