@@ -78,6 +78,14 @@ def test_the_common_error_is_the_median_of_the_other_clocks(clocks):
         assert list(table[COLUMNS].iloc[k]) == summary(errors[k] - others)
 
 
+def test_a_quiet_clock_that_the_others_swamp_gets_a_warning():
+    record = wandering(4)
+    record.phase[0] = 0  # the file's reference
+    record.phase[1] /= 20
+    with pytest.warns(EnsembleWarning, match="more than doubles the rms of C1, whose"):
+        ensemble.backtest(record, 300, 120, remove_common=True)
+
+
 def test_the_reference_cancels_across_gaps_too():
     record = wandering(6)
     record.phase[0, 50:58] = record.phase[1, 120:125] = np.nan

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -72,6 +73,8 @@ def backtest(
         if progress and twin is None:
             progress(done / (len(record.names) * len(lags)))
     _review(record, trial, lags, set(rows))
+    if remove_common:
+        _warn_of_swamped(record, trial, {key: row["rms"] for key, row in rows.items()})
     if twin is not None:
         column = "phase" if reading.get("column") == "phase" and twin.sync else "free_phase"
         foretold = _of_twin(record, trial, twin, count, column, progress)
@@ -150,6 +153,21 @@ def _review(
         raise InputError(f"{message} Shorten the window or the time ahead.")
     if notes:
         warn(message)
+
+
+def _warn_of_swamped(record: ClockRecord, trial: Trial, rms: dict[tuple[str, int], Any]) -> None:
+    """Warn of clocks that take on more error from the others' median than it takes out."""
+    alone = replace(trial, remove_common=False).errors(after_warm_up(record))
+    swamped = dict.fromkeys(
+        name
+        for name, lag, errors in alone
+        if errors.any() and rms.get((name, lag), 0) > 2 * _rms(errors)  # a reference has none
+    )
+    if swamped:
+        warn(
+            f"--remove-common more than doubles the rms of {listing(swamped)}, whose rows then "
+            "show mostly the other clocks' noise. Choose more or quieter clocks, or leave it out."
+        )
 
 
 def _sizes(errors: Floats) -> dict[str, float]:
