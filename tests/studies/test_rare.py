@@ -10,11 +10,13 @@ from ensemble import InputError, NoExactLaw, Scenario
 from ensemble.errors import EnsembleWarning
 from ensemble.studies.planning.plan import Variant
 from ensemble.studies.rare import pilot
+from ensemble.studies.rare.causes import Causes
 from ensemble.studies.rare.doubts import doubts, noise_tail
 from ensemble.studies.rare.episodes import Episode, Part, Tilt
 from ensemble.studies.rare.likelihood import weights
 from ensemble.studies.rare.paths import Paths
 from ensemble.studies.rare.planting import Planter
+from ensemble.studies.rare.search import general, unseen
 
 RAFS = {"name": "E", "sigma": [5e-12, 1e-22, 1e-22]}
 JUMPS = {"kind": "frequency_jump", "mean_interval": "30 d", "size": 1e-12}
@@ -190,6 +192,18 @@ def test_a_path_tells_only_the_times_that_its_run_had(seen, said):
     paths = Paths(variant)
     paths.add(np.array([run]), np.array([0]), np.ones(1))
     assert paths.row()["path"] == f"1 missed contact of E from {said}"
+
+
+def test_anomalies_are_also_tried_during_a_fixed_outage():
+    outage = {"kind": "outage", "at": 20000, "duration": 4000}
+    changes = {"duration": 64000, "sync": {"every": 1000}, "anomalies": [JUMPS, outage]}
+    causes = Causes(ONE.with_changes(changes), {})
+    episode = unseen(causes, Episode(0, True, 0, 0, (Part(0, 1),), 0))[0]
+    places = causes.places(episode)
+    assert (*places.low, *places.high) == (20000, 24000)
+    # A part of it grows to the whole outage, and a window elsewhere to the whole run.
+    assert general(causes, episode._replace(scale=1, lag=41), any_time=True) == episode
+    assert general(causes, episode._replace(lag=3), any_time=True).anywhere
 
 
 def test_a_limit_that_nothing_reaches_has_the_bound_of_the_plain_runs(brief_pilot):

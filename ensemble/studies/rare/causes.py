@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.arrays import Floats, Ints
+from ensemble.model.clock import ZERO
 from ensemble.model.grid import ROUNDING, schedule
-from ensemble.scenario.anomalies import Anomaly
+from ensemble.scenario.anomalies import Anomaly, Outage
 from ensemble.scenario.scenario import Scenario, stream_label
 from ensemble.scenario.sizes import Distribution
 from ensemble.scenario.wiring import first_contacts, struck_by
@@ -97,6 +98,7 @@ class Causes:
         for name, first in first_contacts(scenario).items() if sync and self.missed else ():
             times = seen.get(name) or _until(schedule(first, sync.every if sync else 0), scenario)
             self.contacts[name] = np.array(times)
+        self.outages = _fixed_outages(scenario)
         self.groups = self._groups()
         self._places: dict[tuple[int, ...], Places] = {}
 
@@ -156,6 +158,17 @@ class Causes:
 
 def _until(times: Iterator[float], scenario: Scenario) -> list[float]:
     return list(itertools.takewhile(lambda time: time <= scenario.duration * _SLACK, times))
+
+
+def _fixed_outages(scenario: Scenario) -> list[tuple[float, float]]:
+    """The start and end of each outage that every run has once."""
+    spans = [
+        (each.at, each.at + each.effect(ZERO, 0.0).duration)
+        for each in scenario.anomalies
+        if isinstance(each, Outage) and each.at is not None
+        if not (each.random_duration or each.every)
+    ]
+    return [(start, end) for start, end in dict.fromkeys(spans) if start < end]
 
 
 def _random_anomalies(scenario: Scenario) -> list[Cause]:

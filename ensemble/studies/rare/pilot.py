@@ -22,7 +22,15 @@ from ensemble.studies.rare.episodes import PLAIN, PLAIN_SHARE, Episode, Tilt
 from ensemble.studies.rare.journal import Journal, Round
 from ensemble.studies.rare.likelihood import ratios
 from ensemble.studies.rare.planting import Planted
-from ensemble.studies.rare.search import broad, general, milder, neighbours, turned
+from ensemble.studies.rare.search import (
+    broad,
+    general,
+    milder,
+    neighbours,
+    outage_of,
+    turned,
+    unseen,
+)
 from ensemble.studies.running.batch import BOOLEAN, EXPOSURE, Batch, Outcome, RunFailed, scripted
 from ensemble.studies.running.dispatch import Backlog, dispatch
 from ensemble.studies.running.feed import INTEGRITY
@@ -36,6 +44,8 @@ _FEWEST, _MOST, _SECONDS = 100, 400, 10.0  # the runs of a round, and the time t
 _BROAD, _RESERVE = 120, 16  # episodes of the first round, and fresh ones in each later one
 _KEPT, _LEADING = 300, 12  # the failures and the episodes that are followed, for each risk
 _ENOUGH = 5  # effective failures; with fewer, their weights are levelled
+# The shares of the best episodes, and of milder, neighbouring, unseen and fresh ones.
+_SEARCHING, _AT_LAST = (0.25, 0.2, 0.45, 0.3, 0.1), (0.5, 0.3, 0.16, 0.1, 0.04)
 _STEPS = 128
 _WORTH_TELLING = 5.0  # seconds of a round
 _FINAL = "p_exceed"
@@ -68,7 +78,7 @@ def _find_tilt(variant: Variant, questions: Questions, workers: Workers, journal
     size = int(np.clip(_SECONDS / variant.cost, _FEWEST, _MOST))
     seeds = [derive_key(variant.seed(0), "pilot", n)[0] % 2**63 for n in range(_MOST_ROUNDS + 1)]
     mixture = _even(broad(causes, _BROAD, seeds[-1]))
-    failures = _Failures(causes)
+    failures, shares = _Failures(causes), _SEARCHING
     for number, seed in enumerate(seeds[:-1], 1):
         scenario = variant.scenario.model_copy(update={"seed": seed})
         trial = replace(variant, scenario=scenario, tilt=_tilt(mixture, contacts), pilot=True)
@@ -83,11 +93,13 @@ def _find_tilt(variant: Variant, questions: Questions, workers: Workers, journal
             [(0.8, best), *((0.2 * s, _even(turned(causes, e))) for e, s in best.items())]
         )
         mild = _blend((share, _even(milder(causes, each))) for each, share in best.items())
+        blind = _blend((share, _even(unseen(causes, each))) for each, share in best.items())
         reserve = _even(broad(causes, _RESERVE, seed))
         if number == _MOST_ROUNDS or (number >= _ROUNDS and failures.effective >= _SETTLED):
-            mixture = _thinned(_blend([(0.5, best), (0.3, mild), (0.16, near), (0.04, reserve)]))
+            shares = _AT_LAST
+        mixture = _thinned(_blend(zip(shares, (best, mild, near, blind, reserve), strict=True)))
+        if shares is _AT_LAST:
             break
-        mixture = _thinned(_blend([(0.25, best), (0.2, mild), (0.45, near), (0.1, reserve)]))
     return _tilt(mixture, contacts)
 
 
@@ -157,7 +169,7 @@ class _Failures:
             # would never show the rest.
             wider = ((s, {general(self._causes, e, risk != _FINAL): 1.0}) for e, s in fit.items())
             fit = _blend([(0.4, fit), (0.6, _blend(wider))])
-            fits.append((min(max(effective, _ENOUGH), _SETTLED) ** -0.5, fit))
+            fits.append((1 / min(max(effective, _ENOUGH), _SETTLED), fit))
         self._runs = [self._runs[n] for n in sorted(kept)]
         return _blend(fits)
 
@@ -166,7 +178,8 @@ class _Failures:
         if risk == _FINAL:
             return not episode.anywhere
         width = self._causes.unit * 2.0**episode.scale
-        return episode.anywhere or 2 * width >= self._causes.scenario.duration
+        wide = episode.anywhere or 2 * width >= self._causes.scenario.duration
+        return wide or outage_of(self._causes, episode) is not None
 
     def _mass(self, mass: Floats) -> Floats:
         """How much each failure counts. Some goes to each set of causes, lest a path be lost."""

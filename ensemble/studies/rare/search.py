@@ -64,11 +64,37 @@ def turned(causes: Causes, episode: Episode) -> list[Episode]:
     return [_tidy(causes, episode._replace(anywhere=not episode.anywhere)) or episode]
 
 
-def general(causes: Causes, episode: Episode, anywhere: bool) -> Episode:
-    """An episode with sizes of either sign, and if asked, at any time."""
-    parts = tuple(part._replace(side=0) for part in episode.parts)
-    wider = episode._replace(parts=parts, anywhere=anywhere or episode.anywhere)
+def general(causes: Causes, episode: Episode, any_time: bool) -> Episode:
+    """An episode with sizes of either sign, and if asked, at any time of its outage or the run."""
+    wider = episode._replace(parts=tuple(part._replace(side=0) for part in episode.parts))
+    if any_time:
+        wider = outage_of(causes, wider) or wider._replace(anywhere=True)
     return _tidy(causes, wider) or episode
+
+
+def unseen(causes: Causes, episode: Episode) -> list[Episode]:
+    """An episode's anomalies, as they are and larger, during each outage at a fixed epoch."""
+    larger = tuple(part._replace(size_bits=2 * part.size_bits) for part in episode.parts)
+    both = episode._replace(misses=0), episode._replace(misses=0, parts=larger)
+    return [each for one in both for each in _in_outages(causes, one)]
+
+
+def outage_of(causes: Causes, episode: Episode) -> Episode | None:
+    """If an episode's window is about such an outage, the episode in all of that."""
+    for each in () if episode.anywhere or episode.misses else _in_outages(causes, episode):
+        own, whole = causes.places(episode), causes.places(each)
+        if episode.scale <= each.scale + 1 and own.low < whole.high and whole.low < own.high:
+            return each
+    return None
+
+
+def _in_outages(causes: Causes, episode: Episode) -> Iterator[Episode]:
+    for start, end in causes.outages:
+        scale = round(math.log2((end - start) / causes.unit))
+        after = max(causes.groups[episode.group].end - end, 0.0)
+        lag = round(after / (causes.unit * 2.0 ** (scale - 1)))
+        if each := _tidy(causes, episode._replace(anywhere=False, scale=scale, lag=lag)):
+            yield each
 
 
 def milder(causes: Causes, episode: Episode) -> list[Episode]:
