@@ -5,11 +5,13 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
 
 from ensemble import EnsembleWarning, InputError, Scenario, Simulation, load_run, read, simulate
+from ensemble.records import run_writer
 from ensemble.simulation import logger
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
@@ -125,6 +127,19 @@ def test_a_failing_script_twice_loses_neither_its_parts_nor_the_earlier_run(tmp_
         sim.run()
     assert simulate("galileo", tmp_path, overwrite=True).complete
     assert not (tmp_path / ".previous").exists()
+
+
+def test_ctrl_c_just_as_a_block_is_handed_over_loses_none_of_its_events(tmp_path, monkeypatch):
+    class Interrupted(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            super().submit(*arguments)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(logger, "BLOCK_STEPS", 24 * 500)
+    monkeypatch.setattr(run_writer, "ThreadPoolExecutor", Interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        simulate("galileo", tmp_path)
+    assert_a_true_beginning(tmp_path)
 
 
 @pytest.mark.parametrize(
