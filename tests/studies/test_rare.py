@@ -195,12 +195,12 @@ def test_a_path_tells_only_the_times_that_its_run_had(seen, said):
 
 
 def test_anomalies_are_also_tried_during_a_fixed_outage():
-    outage = {"kind": "outage", "at": 20000, "duration": 4000}
-    changes = {"duration": 64000, "sync": {"every": 1000}, "anomalies": [JUMPS, outage]}
+    outage = {"kind": "outage", "at": 19000, "duration": 4000}
+    changes = {"duration": 63000, "sync": {"every": 1000}, "anomalies": [JUMPS, outage]}
     causes = Causes(ONE.with_changes(changes), {})
     episode = unseen(causes, Episode(0, True, 0, 0, (Part(0, 1),), 0))[0]
     places = causes.places(episode)
-    assert (*places.low, *places.high) == (20000, 24000)
+    assert (*places.low, *places.high) == (19000, 23000)
     # A part of it grows to the whole outage, and a window elsewhere to the whole run.
     assert general(causes, episode._replace(scale=1, lag=41), any_time=True) == episode
     assert general(causes, episode._replace(lag=3), any_time=True).anywhere
