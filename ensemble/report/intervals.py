@@ -51,10 +51,15 @@ class Intervals:
     def of(cls, source: Run | StrPath, clocks: str | Iterable[str] | None = None) -> "Intervals":
         """Cut a run, or the run in a folder, in one pass over its samples."""
         run = opened(source, Run, load_run, "simulate")
-        table = _cut(run, select(run.scenario.names, clocks))
+        return cls.cut(run, select(run.scenario.names, clocks), unscheduled_events(run))
+
+    @classmethod
+    def cut(cls, run: Run, names: list[str], scripted: str | None) -> "Intervals":
+        """The same, where the run's `unscheduled_events` are known."""
+        table = _cut(run, names)
         if table.empty:
             raise InputError("None of these clocks was ever measured, so there is nothing to draw.")
-        return cls(run, table, unscheduled_events(run))
+        return cls(run, table, scripted)
 
     @cached_property
     def courses(self) -> dict[str, Course]:

@@ -234,6 +234,13 @@ def test_only_a_script_is_taken_for_one(system):
     assert unscheduled_events(scripted.run()) == "1 contact"
 
 
+def test_the_page_of_an_output_alone_knows_of_a_script(system, undrawn):
+    scripted = ensemble.Simulation(system.scenario)
+    scripted.clocks["<script>"].steer(1e-14)
+    recipe = run_document(scripted.run(), "<script>").recipe
+    assert recipe.command is None and "added 1 steering correction" in recipe.text
+
+
 def test_a_loop_is_drawn_with_its_bulletins_holdovers_and_steers(undrawn):
     reference = {"every": "1 d", "published": "5 d", "latency": "2 d", "link": "sky"}
     scenario = ensemble.Scenario(

@@ -26,7 +26,7 @@ from ensemble.report.figures.heatmap import draw_heatmap, heatmap_height
 from ensemble.report.figures.prediction import LARGEST, draw_fan, fan_of
 from ensemble.report.figures.stability import draw_stability
 from ensemble.report.figures.states import MOST_MARKS, MOST_RESETS, draw_states, reset_times
-from ensemble.report.intervals import Intervals
+from ensemble.report.intervals import Intervals, unscheduled_events
 from ensemble.report.pages import run_findings as findings
 from ensemble.report.pages import system
 from ensemble.report.pages.dynamic import dynamic_picture
@@ -51,11 +51,8 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
     names = [name for name in chosen if name in own]
     if clocks is None:
         names = subjects(run.scenario) or names
-    recipe = Recipe(
-        "Save the scenario below, which holds the seed, and run it:",
-        "ensemble run scenario.toml -o again --report",
-        run.scenario.to_toml(),
-    )
+    scripted = unscheduled_events(run)
+    recipe = _recipe(run, scripted)
     title = run.folder.resolve().name if run.folder else "A run in memory"
     page = Document("Simulated run", title, findings.describe(run.scenario), recipe)
     if len(chosen) < len(run.scenario.series):
@@ -88,10 +85,7 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
 
     anomalies, resets = impact.anomalies(run, names), impact.resets(run)
     colours = canvas.coloured(list(measured["clock"]))
-    intervals = Intervals.of(run, names)
-    if intervals.scripted:
-        text = f"A script added {intervals.scripted}: only that script gives this run again. "
-        page.recipe = Recipe(f"{text}It started from the scenario below.", None, recipe.scenario)
+    intervals = Intervals.cut(run, names, scripted)
     # Under outputs, clocks that nothing synchronizes are meant to stray.
     free = (
         any(each.name in chosen for each in run.scenario.steering) and not measured["syncs"].any()
@@ -142,6 +136,15 @@ def run_document(run: Run, clocks: str | Iterable[str] | None) -> Document:
         page.sections.append(Section("Stability", pictures=curves))
     page.sections.append(Section("Tables", tables=tables))
     return page
+
+
+def _recipe(run: Run, scripted: str | None) -> Recipe:
+    scenario = run.scenario.to_toml()
+    if scripted:
+        text = f"A script added {scripted}: only that script gives this run again. "
+        return Recipe(f"{text}It started from the scenario below.", None, scenario)
+    text = "Save the scenario below, which holds the seed, and run it:"
+    return Recipe(text, "ensemble run scenario.toml -o again --report", scenario)
 
 
 def _states(
