@@ -45,10 +45,12 @@ def in_one_unit(cells: Sequence[str]) -> list[str]:
         return list(cells)
     name, size = shared_unit((cell.seconds for cell in times), times[0].suited)
 
+    digits = max(cell.digits for cell in times)
+
     def restated(cell: _Time) -> str:
         if 0 < abs(cell.seconds / size) < 1e-3 or abs(cell.seconds / size) >= 1e9:
-            return f"{number(cell.seconds / size, cell.digits)}\u00a0{name}"
-        return _typeset(in_unit(cell.seconds, (name, size), cell.digits))
+            return f"{number(cell.seconds / size, digits)}\u00a0{name}"
+        return _typeset(in_unit(cell.seconds, (name, size), digits))
 
     return [restated(cell) if isinstance(cell, _Time) else cell for cell in cells]
 

@@ -183,7 +183,7 @@ class Scenario(Summarised, Table):
         if warm_up_samples(self) >= self.samples:
             raise PlacedError(
                 f"A warm-up of {show_time(self.warm_up)} leaves no sample of the duration, "
-                f"{show_time(self.duration)}, which includes it. Lengthen that.",
+                f"{show_time(self.duration)}, which includes it. Lengthen the duration.",
                 "warm_up",
             )
         if not 0 < (count := sum(group.count or 1 for group in self.clocks)) <= MOST_CLOCKS:

@@ -117,7 +117,7 @@ def test_the_command(cli, ideal, quick):
     assert "Integrity at a limit of 2 m" in cli("service", "sky").out
     csv = cli("service", "sky", "--place", "-21,55.5", "--exceed", "5 m", "--format", "csv").out
     assert csv.startswith("quantity,mean,rms,median,p95,max,low,high,count,exposure\nhdop,")
-    assert "four satellites" in cli("service", "sky", "--clocks", "E01").err
+    assert "four satellites to use, of 1 in all" in cli("service", "sky", "--clocks", "E01").err
     ensemble.simulate(ideal(), "ground")
     for words, message in {
         ("ground",): "scenario.toml has an orbit",

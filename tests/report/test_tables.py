@@ -33,3 +33,8 @@ def test_a_column_without_a_value_is_left_out():
 def test_a_long_range_is_in_kilometres():
     assert words.with_range(354e-6) == "354\u00a0µs (106\u00a0km of range)"
     assert words.with_range(1e-6) == "1\u00a0µs (300\u00a0m of range)"
+
+
+def test_a_column_of_epochs_has_one_precision():
+    cells = words.in_one_unit([words.moment(3600 + 86400 * day) for day in (3, 4, 5, 6)])
+    assert cells == [f"{day}.0417\u00a0d" for day in (3, 4, 5, 6)]

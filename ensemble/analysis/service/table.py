@@ -97,8 +97,9 @@ def _table(
     found: dict[str, dict[str, Any]] = users.rows()
     if not found["pdop"]:
         warn(
-            "No receiver ever had four satellites to use, so there is no position. Lower the mask, "
-            "or look for failures and flags in the run's events."
+            f"No receiver ever had four satellites to use, of {len(names):,} in all, so there is "
+            "no position. Add satellites, lower the mask, or look for failures and flags in the "
+            "run's events."
         )
     for name, (counts, exposures) in integrity.ratios().items() if integrity else ():
         found[name] = of_one_run(name, counts[0], exposures[0], level)

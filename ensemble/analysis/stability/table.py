@@ -53,7 +53,7 @@ class Table:
         if statistic.method == "reflection" and gapped and not len(factors):
             self.note(clock, "totdev cannot take gaps, so it has no rows for {}. Use oadev.")
         elif not len(factors) and taus.spacing:
-            advice = f" {_ADVICE}" if gapped else ""
+            advice = f" {_ADVICE}" if gapped and name not in ("oadev", "ohdev") else ""
             self.note(clock, f"The {self._extent} has too few samples for {name} of {{}}.{advice}")
         elif lacking := taus.lacking(series.step, factors):
             where = listing(map(show_time, lacking))

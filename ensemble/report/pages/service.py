@@ -102,6 +102,8 @@ def _integrity_table(rows: pd.DataFrame, limit: float, scenario: Scenario) -> Ta
         f"{words.percent(LEVEL)} confidence interval, which a study of many runs narrows. Faults "
         f"and flags are seen only at the samples, {spacing} apart."
     )
+    if rows["high"][SHARE] > 100 * rows["mean"][SHARE]:
+        caption += " The share's high is loose, as few faults say little of how long one can last."
     columns = "Quantity", "Estimate", "Low", "High", "From"
     return Table("Integrity", caption, columns, cells, len(INTEGRITY))
 
@@ -128,8 +130,9 @@ def _users(rows: pd.DataFrame, scenario: Scenario) -> str:
         text = (
             f"A receiver had a position for {_share(mean['availability'])} of all places and "
             f"times, and a PDOP of at most 6 for {_share(mean['pdop_availability'])}. Over all "
-            f"positions, the clocks' 95 % errors were {_metres(p95['horizontal'])} horizontally, "
-            f"{_metres(p95['vertical'])} vertically and {words.time(p95['time'])} from {reference}."
+            f"positions, the clocks' 95\u00a0% errors were {_metres(p95['horizontal'])} "
+            f"horizontally, {_metres(p95['vertical'])} vertically and {words.time(p95['time'])} "
+            f"from {reference}."
         )
     if not math.isnan(rms := rows["rms"]["range"]):
         text += f" The range error of a satellite in use was {_metres(rms)} rms."

@@ -166,6 +166,8 @@ def test_a_clock_without_data_is_named_and_the_rest_analysed():
     with pytest.warns(EnsembleWarning, match="too few samples for .* of clock2, clock3"):
         table = stability(phase, ALL, tau0=1, remove_drift=True, remove_outliers=True)
     assert set(table.clock) == {"clock1"}
+    with pytest.warns(EnsembleWarning, match=r"oadev of clock2, clock3\.$"):  # no advice to use it
+        stability(phase, "oadev", tau0=1)
 
 
 @pytest.mark.parametrize(
