@@ -194,6 +194,18 @@ def test_a_path_tells_only_the_times_that_its_run_had(seen, said):
     assert paths.row()["path"] == f"1 missed contact of E from {said}"
 
 
+@pytest.mark.filterwarnings("ignore::ensemble.errors.EnsembleWarning")
+def test_a_fault_in_every_run_does_not_hide_the_rare_ones(brief_pilot):
+    certain = {"kind": "phase_jump", "clocks": "F", "at": 100, "size": 1e-6}
+    changes = {
+        "clocks": [RAFS, RAFS | {"name": "F"}],
+        "anomalies": [JUMPS | {"clocks": "E"}, certain],
+    }
+    study = ensemble.study(ONE.with_changes(changes), 1000, exceed="10 ns", rare=True, workers=1)
+    row = study.clocks.set_index("clock").loc["E"]
+    assert row.p_exceed_low < 1.548470e-7 < row.p_exceed_high < 2 * row.p_exceed_low
+
+
 def test_anomalies_are_also_tried_during_a_fixed_outage():
     outage = {"kind": "outage", "at": 19000, "duration": 4000}
     changes = {"duration": 63000, "sync": {"every": 1000}, "anomalies": [JUMPS, outage]}

@@ -350,7 +350,9 @@ def _tables(errors: pd.DataFrame, anomalies: pd.DataFrame) -> list[Table]:
         ]
         for row in records(anomalies)
     )
-    caption = "The weightiest first. A jump's phase is counted up to the next synchronization."
+    caption = "Those that mattered most come first."
+    if anomalies["added"].fillna(0).any():
+        caption += " A jump's phase is counted up to the next synchronization."
     columns = "Clock", "Kind", "At", "Size", "Duration", "Phase added"
     if len(anomalies):
         tables.append(Table("Anomalies", caption, columns, events, len(anomalies), labels=2))

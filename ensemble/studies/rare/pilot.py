@@ -45,7 +45,7 @@ _BROAD, _RESERVE = 120, 16  # episodes of the first round, and fresh ones in eac
 _KEPT, _LEADING = 300, 12  # the failures and the episodes that are followed, for each risk
 _ENOUGH = 5  # effective failures; with fewer, their weights are levelled
 # The shares of the best episodes, and of milder, neighbouring, unseen and fresh ones.
-_SEARCHING, _AT_LAST = (0.25, 0.2, 0.45, 0.3, 0.1), (0.5, 0.3, 0.16, 0.1, 0.04)
+_SEARCHING, _AT_LAST = (0.25, 0.2, 0.45, 0.5, 0.1), (0.5, 0.3, 0.16, 0.5, 0.04)
 _STEPS = 128
 _WORTH_TELLING = 5.0  # seconds of a round
 _FINAL = "p_exceed"
@@ -104,20 +104,24 @@ def _find_tilt(variant: Variant, questions: Questions, workers: Workers, journal
 
 
 def _run_round(runs: Batch, number: int, questions: Questions, workers: Workers) -> Round:
-    failed, began = {}, time.monotonic()
+    added, began = defaultdict[str, Floats](lambda: np.zeros(len(runs.runs))), time.monotonic()
     try:
         for batch, outcome in dispatch(Backlog([runs], bool(questions.functions)), workers):
-            risks = dict(_risks(outcome, questions.exceed or 0.0))
-            for place, run in enumerate(batch.runs):
-                if values := {k: float(v[place]) for k, v in risks.items() if v[place] > 0}:
-                    failed[run] = values
+            for risk, values in _risks(outcome, questions.exceed or 0.0):
+                added[risk][batch.runs] = np.nan_to_num(values)
     except RunFailed as error:
         error.args = (f"In the pilot of --rare: {error}",)
         raise
+    failed: dict[int, dict[str, float]] = defaultdict(dict)
+    for risk, values in sorted(added.items()):
+        # What every run has, such as a fault at a fixed epoch, would hide what planting adds.
+        excess = values - max(values.min(), 0.0)
+        for run in np.flatnonzero(excess > 0).tolist():
+            failed[run][risk] = float(excess[run])
     if time.monotonic() - began > _WORTH_TELLING:
         logging.getLogger("ensemble").info(
             f"Pilot round {number} of {_ROUNDS} to {_MOST_ROUNDS}: {len(failed)} of "
-            f"{len(runs.runs)} runs of {runs.variant} passed the limit."
+            f"{len(runs.runs)} runs of {runs.variant} added to a risk."
         )
     return sorted(failed.items())
 

@@ -73,10 +73,15 @@ def general(causes: Causes, episode: Episode, any_time: bool) -> Episode:
 
 
 def unseen(causes: Causes, episode: Episode) -> list[Episode]:
-    """An episode's anomalies, as they are and larger, during each outage at a fixed epoch."""
-    larger = tuple(part._replace(size_bits=2 * part.size_bits) for part in episode.parts)
-    both = episode._replace(misses=0), episode._replace(misses=0, parts=larger)
-    return [each for one in both for each in _in_outages(causes, one)]
+    """An episode's anomalies, of either sign, during each outage at a fixed epoch.
+
+    A long gap makes a smaller jump do, so most of them are milder.
+    """
+    found: list[Episode] = []
+    for divisor in 1, 2, 4:
+        parts = tuple(p._replace(size_bits=p.size_bits // divisor, side=0) for p in episode.parts)
+        found += _in_outages(causes, episode._replace(misses=0, parts=parts))
+    return found
 
 
 def outage_of(causes: Causes, episode: Episode) -> Episode | None:
