@@ -206,16 +206,19 @@ def test_a_fault_in_every_run_does_not_hide_the_rare_ones(brief_pilot):
     assert row.p_exceed_low < 1.548470e-7 < row.p_exceed_high < 2 * row.p_exceed_low
 
 
-def test_anomalies_are_also_tried_during_a_fixed_outage():
-    outage = {"kind": "outage", "at": 19000, "duration": 4000}
+@pytest.mark.parametrize(("start", "lasting"), [(19000, 4000), (20100, 5500), (700, 2900)])
+def test_anomalies_are_also_tried_all_through_a_fixed_outage(start, lasting):
+    outage = {"kind": "outage", "at": start, "duration": lasting}
     changes = {"duration": 63000, "sync": {"every": 1000}, "anomalies": [JUMPS, outage]}
     causes = Causes(ONE.with_changes(changes), {})
-    episode = unseen(causes, Episode(0, True, 0, 0, (Part(0, 1),), 0))[0]
-    places = causes.places(episode)
-    assert (*places.low, *places.high) == (19000, 23000)
+    episodes = {*unseen(causes, Episode(0, True, 0, 0, (Part(0, 1),), 0))}
+    lows, highs = np.hstack([(each.low, each.high) for each in map(causes.places, episodes)])
+    assert start - lasting < lows.min() <= start
+    assert start + lasting <= highs.max() < start + 2 * lasting
     # A part of it grows to the whole outage, and a window elsewhere to the whole run.
-    assert general(causes, episode._replace(scale=1, lag=41), any_time=True) == episode
-    assert general(causes, episode._replace(lag=3), any_time=True).anywhere
+    part = Episode(0, False, 0, (63000 - start - 1500) // 500, (Part(0, 1),), 0)
+    assert {*general(causes, part, any_time=True)} == episodes
+    assert general(causes, part._replace(lag=3), any_time=True)[0].anywhere
 
 
 def test_a_limit_that_nothing_reaches_has_the_bound_of_the_plain_runs(brief_pilot):

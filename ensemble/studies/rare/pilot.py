@@ -171,7 +171,7 @@ class _Failures:
             fit = {episodes[n]: float(shares[n]) for n in leading if shares[n] > 0.01}
             # A few heavy failures may share a sign or a time by chance, and planting only there
             # would never show the rest.
-            wider = ((s, {general(self._causes, e, risk != _FINAL): 1.0}) for e, s in fit.items())
+            wider = ((s, _even(general(self._causes, e, risk != _FINAL))) for e, s in fit.items())
             fit = _blend([(0.4, fit), (0.6, _blend(wider))])
             fits.append((1 / min(max(effective, _ENOUGH), _SETTLED), fit))
         self._runs = [self._runs[n] for n in sorted(kept)]
@@ -183,7 +183,7 @@ class _Failures:
             return not episode.anywhere
         width = self._causes.unit * 2.0**episode.scale
         wide = episode.anywhere or 2 * width >= self._causes.scenario.duration
-        return wide or outage_of(self._causes, episode) is not None
+        return wide or bool(outage_of(self._causes, episode))
 
     def _mass(self, mass: Floats) -> Floats:
         """How much each failure counts. Some goes to each set of causes, lest a path be lost."""

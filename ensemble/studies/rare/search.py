@@ -64,12 +64,12 @@ def turned(causes: Causes, episode: Episode) -> list[Episode]:
     return [_tidy(causes, episode._replace(anywhere=not episode.anywhere)) or episode]
 
 
-def general(causes: Causes, episode: Episode, any_time: bool) -> Episode:
+def general(causes: Causes, episode: Episode, any_time: bool) -> list[Episode]:
     """An episode with sizes of either sign, and if asked, at any time of its outage or the run."""
     wider = episode._replace(parts=tuple(part._replace(side=0) for part in episode.parts))
-    if any_time:
-        wider = outage_of(causes, wider) or wider._replace(anywhere=True)
-    return _tidy(causes, wider) or episode
+    if any_time and (whole := outage_of(causes, wider)):
+        return whole
+    return [_tidy(causes, wider._replace(anywhere=any_time or wider.anywhere)) or episode]
 
 
 def unseen(causes: Causes, episode: Episode) -> list[Episode]:
@@ -80,26 +80,30 @@ def unseen(causes: Causes, episode: Episode) -> list[Episode]:
     found: list[Episode] = []
     for divisor in 1, 2, 4:
         parts = tuple(p._replace(size_bits=p.size_bits // divisor, side=0) for p in episode.parts)
-        found += _in_outages(causes, episode._replace(misses=0, parts=parts))
+        for outage in causes.outages:
+            found += _covering(causes, episode._replace(misses=0, parts=parts), *outage)
     return found
 
 
-def outage_of(causes: Causes, episode: Episode) -> Episode | None:
-    """If an episode's window is about such an outage, the episode in all of that."""
-    for each in () if episode.anywhere or episode.misses else _in_outages(causes, episode):
-        own, whole = causes.places(episode), causes.places(each)
-        if episode.scale <= each.scale + 1 and own.low < whole.high and whole.low < own.high:
-            return each
-    return None
+def outage_of(causes: Causes, episode: Episode) -> list[Episode]:
+    """If an episode's window is about such an outage, the episodes that cover all of that."""
+    for start, end in () if episode.anywhere or episode.misses else causes.outages:
+        own = causes.places(episode)
+        if own.widths[0] <= 3 * (end - start) and own.low[0] < end and start < own.high[0]:
+            return _covering(causes, episode, start, end)
+    return []
 
 
-def _in_outages(causes: Causes, episode: Episode) -> Iterator[Episode]:
-    for start, end in causes.outages:
-        scale = round(math.log2((end - start) / causes.unit))
-        after = max(causes.groups[episode.group].end - end, 0.0)
-        lag = round(after / (causes.unit * 2.0 ** (scale - 1)))
-        if each := _tidy(causes, episode._replace(anywhere=False, scale=scale, lag=lag)):
-            yield each
+def _covering(causes: Causes, episode: Episode, start: float, end: float) -> list[Episode]:
+    """The episode in each window of about this length that has its middle in this time.
+
+    They overlap by half, so they cover it all. Its start matters most, as the gap is longest then.
+    """
+    scale, last = round(math.log2((end - start) / causes.unit)), causes.groups[episode.group].end
+    half = causes.unit * 2.0 ** (scale - 1)
+    lags = range(max(math.ceil((last - end) / half) - 1, 0), math.floor((last - start) / half))
+    steps = (episode._replace(anywhere=False, scale=scale, lag=lag) for lag in lags)
+    return [each for step in steps if (each := _tidy(causes, step))]
 
 
 def milder(causes: Causes, episode: Episode) -> list[Episode]:
