@@ -50,7 +50,7 @@ def test_leaning_on_the_reference_wins_against_it_and_loses_between_the_halves(m
     result = timescale(record, [First, "mean"], models=MODELS)
     assert result.scores["algorithm"].tolist() == ["mean", "First"]
     assert result.scores["vs_best_clock"][1] == 0
-    monkeypatch.setattr(pages, "picture", lambda title, caption, draw, height: draw)  # no rendering
+    monkeypatch.setattr(pages, "picture", lambda title, caption, draw, *_, **__: draw)  # unrendered
     page, ax = pages.timescales_document(result), Figure().add_subplot()
     page.sections[0].pictures[0](ax)
     assert list(ax.lines[1].get_ydata()) == list(
