@@ -53,9 +53,8 @@ def test_leaning_on_the_reference_wins_against_it_and_loses_between_the_halves(m
     monkeypatch.setattr(pages, "picture", lambda title, caption, draw, *_, **__: draw)  # unrendered
     page, ax = pages.timescales_document(result), Figure().add_subplot()
     page.sections[0].pictures[0](ax)
-    assert list(ax.lines[1].get_ydata()) == list(
-        result.stability.query("algorithm == 'mean'").split_half
-    )
+    line = ax.lines[0]  # the best comes first
+    assert list(line.get_ydata()) == list(result.stability.query("algorithm == 'mean'").split_half)
     assert f"put “mean” at {result.scores['split_half'][0]:.2f}×" in page.findings[0][1]
 
 
