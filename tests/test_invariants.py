@@ -20,7 +20,7 @@ from generators import (
     scenarios,
     white_models,
 )
-from hypothesis import HealthCheck, Phase, given
+from hypothesis import HealthCheck, Phase, assume, example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -37,7 +37,8 @@ STATS = "oadev", "mdev", "ohdev", "totdev", "mtie"
 
 
 def examples(count):
-    phases = [Phase.generate] + [Phase.shrink] * (effort.FACTOR > 1)  # shrinking takes minutes
+    phases = [Phase.explicit, Phase.generate]
+    phases += [Phase.shrink] * (effort.FACTOR > 1)  # shrinking takes minutes
     return effort.examples(count, suppress_health_check=list(HealthCheck), phases=phases)
 
 
@@ -131,6 +132,31 @@ def test_the_order_of_a_scenarios_clocks_does_not_matter(scenario):
     assert_same(one.states, other.states, 0, ("clock", "time"))
     assert_same(one.events, other.events, 0, ("clock", "kind", "time"))
     assert_same(ensemble.clock_errors(one), ensemble.clock_errors(other), 1e-12, ["clock"])
+
+
+@examples(12)
+@given(scenarios() | constellations())
+@example(
+    Scenario(
+        duration=6000,
+        step=60,
+        seed=1,
+        clocks=[{"name": "A", "sigma": [1e-12, 0, 0]}],
+        steering=[
+            {
+                "name": "U",
+                "source": "A",
+                "references": [{"latency": 3e3}, {"measures": "frequency"}],
+            }
+        ],
+    )
+)
+def test_a_run_does_not_magnify_its_rounding(scenario):
+    """Or else it would not repeat with other libraries, which round in other ways."""
+    assume(not scenario.clocks[0].adev)  # a data sheet takes no further term
+    terms = ({"std": 1e-13 * factor, "tau": 900} for factor in (1, 1 + 1e-13))
+    runs = (simulate(scenario.with_changes({"clocks.A.markov_frequency": [t]})) for t in terms)
+    assert_same(*(run.states for run in runs), 1e-8)
 
 
 @examples(3)

@@ -3,8 +3,9 @@ import pytest
 from scipy import linalg, stats
 
 from ensemble import InputError, Scenario, Simulation, simulate
+from ensemble.estimation.steering.catalog import LAWS
 from ensemble.estimation.steering.lqg import LQG
-from ensemble.estimation.steering.protocol import Plan
+from ensemble.estimation.steering.protocol import Law, Plan
 from ensemble.report.intervals import unscheduled_events
 
 DAY = 86400
@@ -101,6 +102,24 @@ def test_a_frequency_is_measured_exactly_while_its_standard_runs(steered):
     references = [{"clock": "F", "measures": "frequency"}]
     run = simulate(steered(*anomalies, clocks=clocks, references=references, duration="80 d"))
     assert run.select("U", start="70 d")["phase"].abs().max() < 1e-14
+
+
+@pytest.mark.parametrize("offset", [0, 1e-3])
+def test_a_frequency_tells_the_phase_gained_before_any_bulletin(steered, monkeypatch, offset):
+    """That phase is a small part of one that is unknown, and must not be lost in its rounding."""
+
+    class Watching(Law):
+        def steer(self, estimate):
+            told.append(estimate.phase)
+            return 0.0
+
+    told, clock = [], {"sigma": [1e-13, 1e-19, 0], "initial": [offset, 1e-14, 0]}
+    references = [{"latency": "30 d"}, {"measures": "frequency"}]
+    scenario = steered(clock=clock, references=references, duration="40 d")
+    monkeypatch.setitem(LAWS, "pd", Watching)
+    phase = simulate(scenario).select("X")["phase"].to_numpy()
+    np.testing.assert_allclose(told[:29], phase[1:30] - offset, rtol=0, atol=1e-15)
+    np.testing.assert_allclose(told[29:39], phase[30:40], rtol=0, atol=1e-15)
 
 
 def test_a_loop_without_its_reference_holds_over(steered):

@@ -65,6 +65,14 @@ def _variance(rows: Floats, count: int, seen: Floats, projected: Floats) -> floa
 
 
 @bare_kernel
+def _seen(seen: Floats, row: Floats) -> bool:
+    total = 0.0
+    for k in range(len(seen)):
+        total += seen[k] * row[k]
+    return total != 0
+
+
+@bare_kernel
 def _rescaled(watch: Floats, score: float) -> float:
     """The score against the noise as it is, whose log variance is EXCESS above the nominal one.
 
@@ -100,6 +108,7 @@ def assimilate(
     root: Floats,
     watch: Floats,
     doubted: Floats,
+    unseen: Floats,
     carry: Floats,
     noise: Floats,
     seen: Floats,
@@ -112,9 +121,12 @@ def assimilate(
     Reference r sees `seen[r] @ state`, with the variance `jitter[r]`, and its unknown offset is the
     state `offsets[r]`, if that is not zero. The source's three states come first. `doubted` holds
     the time at which its frequency was last doubted.
+
+    `unseen` is a further row of the root, which joins it once a measurement sees it. Until then it
+    would add nothing but its rounding, and that is as large as the noise.
     """
     size = len(state)
-    rows = np.empty((size + len(noise) + len(offsets) + 3, size))
+    rows = np.empty((size + len(noise) + len(offsets) + 4, size))
     sums, projected = np.empty(size), np.empty(len(rows))
     for n in range(len(measurements)):
         time, r, count = measurements[n, 0], int(measurements[n, 1]), size + len(noise)
@@ -132,12 +144,20 @@ def assimilate(
             innovation -= seen[r, k] * sums[k]
         for k in range(size):
             state[k] = sums[k]
+        if _seen(seen[r], unseen):
+            for k in range(size):
+                rows[count, k], unseen[k] = unseen[k], 0.0
+            count += 1
 
         std = math.sqrt(_variance(rows, count, seen[r], projected) + jitter[r])
         wide, span = _WIDE * max(abs(innovation), std), time - watch[r, LAST]
         doubts = 0 if measurements[n, 3] else _surprise(watch[r], innovation / std)
-        if measurements[n, 3]:
-            rows[count, int(offsets[r])], count = 1e4 * wide, count + 1
+        if measurements[n, 3]:  # it tells the new offset, and nothing else
+            own = int(offsets[r])
+            for i in range(count):
+                rows[i, own] -= projected[i]
+            state[own] += innovation
+            rows[count, own], count = math.sqrt(jitter[r]), count + 1
         elif doubts:
             rows[count, 0], count = wide, count + 1
             for offset in offsets:  # the jump may have been a reference's own
@@ -151,6 +171,11 @@ def assimilate(
                 doubted[0] = time
         watch[r, LAST] = time
         _triangulate(rows, count, sums)
+        if measurements[n, 3]:
+            for i in range(size):
+                for k in range(size):
+                    root[i, k] = rows[i, k]
+            continue
 
         # Potter's update.
         variance = _variance(rows, size, seen[r], projected) + jitter[r]

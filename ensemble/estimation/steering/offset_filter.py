@@ -36,9 +36,10 @@ class Belief:
     root: Floats
     watch: Floats
     doubted: Floats
+    unseen: Floats
 
     def copy(self) -> "Belief":
-        arrays = self.state, self.root, self.watch, self.doubted
+        arrays = self.state, self.root, self.watch, self.doubted, self.unseen
         return Belief(self.time, *(array.copy() for array in arrays))
 
 
@@ -84,20 +85,23 @@ class OffsetFilter:
             drift[space.first[1 + 2 * target] + 2] = -1.0
         gain = self._offset @ space.carry(interval) - self._offset
         self._told = np.array([self._offset, gain / interval - drift * interval / 2, drift])
-        self._prior = space.prior[self._kept]
+        self._prior, self._unseen = space.prior[self._kept], np.zeros(len(self._kept))
         if diffuse:
             gained = space.over(interval)[1] @ seen.T
             unit = math.sqrt(float(np.sum(gained**2) + self._jitter.sum()))
             self._prior[1] = max(_UNKNOWN * unit / interval, 100 * self._prior[1])
-            self._prior[0] = max(1e3 * interval * self._prior[1], 100 * self._prior[0])
-            self._prior[0] *= any(each.tells_phase for each in witnesses)
+            phase, self._prior[0] = max(1e3 * interval * self._prior[1], 100 * self._prior[0]), 0.0
+            # A frequency reference cannot tell the source's phase from its own offset.
+            blind = self._offsets[[not each.tells_phase for each in witnesses]].astype(int)
+            self._unseen[0], self._unseen[blind] = phase, -phase
         self._over = functools.lru_cache(maxsize=512)(self._reduced)
         self.outlook = functools.lru_cache(maxsize=512)(self._rows)
 
     def start(self) -> Belief:
         """The belief at time zero."""
         watch = np.zeros((len(self._seen), COLUMNS))
-        return Belief(0.0, 0 * self._prior, np.diag(self._prior), watch, np.array([-math.inf]))
+        root, doubted = np.diag(self._prior), np.array([-math.inf])
+        return Belief(0.0, 0 * self._prior, root, watch, doubted, self._unseen.copy())
 
     def take(self, belief: Belief, measurements: Sequence[Measurement]) -> None:
         """Bring a belief up to date with later measurements, in the order of time."""
@@ -113,6 +117,7 @@ class OffsetFilter:
                 belief.root,
                 belief.watch,
                 belief.doubted,
+                belief.unseen,
                 *self._over(span),
                 self._seen,
                 self._jitter,
