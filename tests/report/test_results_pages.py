@@ -128,7 +128,7 @@ def test_a_rare_study_draws_what_was_planted_in_its_likeliest_failure(drawn):
     assert marks == {events.query("kind == 'frequency_jump'")["time"].item(), 1000}
     assert [1.5e-9] * 2 in [list(line.get_ydata()) for line in ax.lines]
     assert ax.lines[0].get_ydata().max() > 1.5e-9
-    planted = ["planted: frequency jump", "planted: missed contact"]
+    planted = ["cause: frequency jump", "cause: missed contact"]
     assert legend(ax) == ["A", "limit", *planted, "contact", "missed contact"]
 
 

@@ -14,9 +14,9 @@ from ensemble.studies.rare.causes import Causes
 from ensemble.studies.rare.doubts import doubts, noise_tail
 from ensemble.studies.rare.episodes import Episode, Part, Tilt
 from ensemble.studies.rare.likelihood import weights
-from ensemble.studies.rare.paths import Paths
+from ensemble.studies.rare.paths import Paths, bad_luck
 from ensemble.studies.rare.planting import Planter
-from ensemble.studies.rare.search import general, unseen
+from ensemble.studies.rare.search import general, milder, unseen
 
 RAFS = {"name": "E", "sigma": [5e-12, 1e-22, 1e-22]}
 JUMPS = {"kind": "frequency_jump", "mean_interval": "30 d", "size": 1e-12}
@@ -190,8 +190,54 @@ def test_a_path_tells_only_the_times_that_its_run_had(seen, said):
     variant = Variant(0, {}, scenario, tilt)
     run = next(n for n in range(9) if variant.planter.plant(variant.seed(n)).lost)
     paths = Paths(variant)
-    paths.add(np.array([run]), np.array([0]), np.ones(1))
+    paths.add(np.array([run]), np.ones(1))
     assert paths.row()["path"] == f"1 missed contact of E from {said}"
+
+
+@pytest.mark.parametrize("misses", [0, 2])
+def test_a_path_also_tells_what_chance_added(misses):
+    """Against the events of each run, in which a planted jump comes between 4000 and 5000 s."""
+    changes = {"duration": 7000, "step": 500, "sync": {"every": 1000, "missed": 0.5}}
+    scenario = ONE.with_changes(changes | {"anomalies.0.mean_interval": 7000})
+    episode = Episode(0, False, 0, 4, (Part(0, 1),), misses)
+    variant, counts = Variant(0, {}, scenario, Tilt((episode,), (1.0,), {})), set()
+    for run in (n for n in range(30) if variant.planter.plant(variant.seed(n)).draws):
+        luck, events = bad_luck(variant, run), ensemble.simulate(variant.run(run)).events
+        jumps = events.query("kind == 'frequency_jump' and time > 4000")["time"].tolist()
+        assert [each[0] for each in luck.draws[0, 0]] == pytest.approx(jumps)
+        made = [0, *events.query("kind == 'sync'")["time"], 7000]
+        last, then = max(t for t in made if t < 4500), min(t for t in made if t > 4500)
+        lost = [1000 * (n + 1) for n in luck.lost.get("E", ())]
+        assert lost == list(np.arange(last + 1000, then, 1000))
+        counts.add((len(jumps), len(lost)))
+    assert all(len({*each}) > 1 for each in zip(*counts, strict=True))
+
+
+def test_a_miss_is_traded_for_a_jump_as_unlikely_and_stagger_widens_the_window():
+    sync = {"every": 1000, "missed": 1 / 64, "stagger": True}
+    changes = {"clocks.E.count": 2, "anomalies.0.size": {"std": 1e-12}, "sync": sync}
+    causes = Causes(ONE.with_changes(changes), {})
+    episode = Episode(0, True, -1, 12, (Part(0, 1, 7),), 2)
+    tried = {(each.misses, each.parts[0].size_bits) for each in milder(causes, episode)}
+    assert {(1, 13), (3, 1), (2, 6), (2, 5)} <= tried
+    own, [wider] = causes.places(episode), map(causes.places, general(causes, episode, True))
+    assert wider.low[-1] <= own.low[-1] < own.high[-1] <= wider.high[-1]
+    assert wider.widths[-1] == 2000
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [2, 12])
+def test_jumps_just_large_enough_are_not_left_out(seed):
+    """These seeds' pilots first meet far larger jumps, which carry under half of the risk."""
+    jumps = JUMPS | {"mean_interval": "300 d", "size": {"std": 1e-12}}
+    outage = {"kind": "outage", "at": 107_000, "duration": 20_000}
+    changes = {"duration": 120_000, "sync": {"every": 6000}, "anomalies": [jumps, outage]}
+    scenario = ONE.with_changes(changes | {"step": 600, "seed": seed})
+    row = ensemble.study(scenario, 2000, exceed="60 ns", rare=True, workers=1).summary.iloc[0]
+    ages = np.arange(0.5, 18_000)  # since the last contact
+    expected = (2 * stats.norm.sf(60e-9 / (1e-12 * ages))).sum() / (300 * 86400)
+    assert row.p_exceed == pytest.approx(expected, rel=3.5 * row.p_exceed_effective_runs**-0.5)
+    assert row.p_exceed_effective_runs > 60
 
 
 @pytest.mark.filterwarnings("ignore::ensemble.errors.EnsembleWarning")

@@ -1,4 +1,4 @@
-"""One run of a rare-event study: the error, what was planted, the contacts and the limit."""
+"""One run of a rare-event study: the error, its causes, the contacts and the limit."""
 
 from collections.abc import Sequence
 
@@ -49,7 +49,7 @@ def _mark_causes(ax: Axes, causes: Sequence[Planting], clock: str) -> list[Entry
     lines: dict[str, Line2D] = {}
     for cause in causes:
         where = "" if clock in cause.names else f" on {canvas.literal(cause.names[0])}"
-        label = f"planted: {words.kind_name(cause.kind)}{where}"
+        label = f"cause: {words.kind_name(cause.kind)}{where}"
         order = list(dict.fromkeys([*lines, label])).index(label)
         colour = _CAUSE_COLOURS[order % len(_CAUSE_COLOURS)]
         lines[label] = ax.axvline(cause.time, color=colour, lw=1.3, zorder=1.8)

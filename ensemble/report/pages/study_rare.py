@@ -13,6 +13,7 @@ from ensemble.report.document import Document, Picture, Section, Table, picture
 from ensemble.report.figures.failure import draw_failure
 from ensemble.report.figures.sweep import variant_labels
 from ensemble.report.traces import run_traces
+from ensemble.studies.rare.paths import bad_luck
 from ensemble.studies.rare.planting import Planting
 from ensemble.studies.storing.result import Study
 
@@ -121,7 +122,7 @@ def _picture(study: Study, path: _Path, label: str) -> Picture:
     traces = run_traces(run, "phase", [clock], start, stop, measured=False)
     events = run.events[run.events["clock"] == clock]
     draw = partial(draw_failure, traces=traces, events=events, causes=causes, limit=limit)
-    caption = f"Planted: {path.told}. " * bool(causes)
+    caption = f"It had {path.told}. " * bool(causes)
     caption += f"{clock} reached {words.with_range(sizes[clock])}."
     title = f"Run {path.run}" + f", for {label}" * bool(label)
     return picture(title, caption, draw, 3.8, wide=True)
@@ -129,14 +130,14 @@ def _picture(study: Study, path: _Path, label: str) -> Picture:
 
 def _causes(study: Study, path: _Path, run: Run) -> list[Planting]:
     variant = study._variants[path.variant]
-    planted = variant.planter.plant(variant.seed(path.run))
+    luck = bad_luck(variant, path.run)
     contacts = run.events[run.events["kind"].isin(["sync", "missed_sync"])]
     causes = [
         Planting("missed_contact", [name], time)
-        for name, lost in planted.lost.items()
+        for name, lost in luck.lost.items()
         for time in contacts["time"][contacts["clock"] == name].iloc[lost.start : lost.stop]
     ]
-    causes += [each for own in variant.planter.plantings(planted) for each in own]
+    causes += [each for own in variant.planter.plantings(luck) for each in own]
     return sorted(causes, key=lambda cause: cause.time)
 
 

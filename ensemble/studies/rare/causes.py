@@ -15,7 +15,7 @@ from ensemble.scenario.anomalies import Anomaly, Outage
 from ensemble.scenario.scenario import Scenario, stream_label
 from ensemble.scenario.sizes import Distribution
 from ensemble.scenario.wiring import first_contacts, struck_by
-from ensemble.simulation.kernel.streams import derive_key
+from ensemble.simulation.kernel.streams import derive_key, draw
 from ensemble.simulation.schedules import anomaly_draws, anomaly_streams
 from ensemble.studies.planning.layout import Layout
 from ensemble.studies.rare.episodes import Episode
@@ -78,6 +78,7 @@ class Places:
 
     low: Floats
     high: Floats
+    instants: Floats
     made: Ints
 
     @property
@@ -98,6 +99,7 @@ class Causes:
         for name, first in first_contacts(scenario).items() if sync and self.missed else ():
             times = seen.get(name) or _until(schedule(first, sync.every if sync else 0), scenario)
             self.contacts[name] = np.array(times)
+        self.staggered = len({tuple(times[:1]) for times in self.contacts.values()}) > 1
         self.outages = _fixed_outages(scenario)
         self.groups = self._groups()
         self._places: dict[tuple[int, ...], Places] = {}
@@ -115,10 +117,18 @@ class Causes:
             high = instants[::-1] - episode.lag * width / 2
             low = np.where(high - width > 0, high - width, np.minimum(high, -1.0))
             names = group.names if episode.misses else ()
-            # A sample at a contact comes before the reset.
-            made = [self.contacts[name].searchsorted(instants[::-1] / _SLACK) for name in names]
-            self._places[key] = Places(low, high, np.array(made, np.int64))
+            made = [self.made(name, instants[::-1]) for name in names]
+            self._places[key] = Places(low, high, instants[::-1], np.array(made, np.int64))
         return self._places[key]
+
+    def made(self, name: str, instants: Floats) -> Ints:
+        """A clock's contacts before each instant. A sample at a contact comes before the reset."""
+        return self.contacts[name].searchsorted(instants / _SLACK)
+
+    def misses(self, seed: int, name: str, count: int) -> list[bool]:
+        """Which of a clock's first contacts the engine fails in the run with this seed."""
+        key = derive_key(seed, name, "contact")
+        return [draw(*key, number)[0] < self.missed for number in range(count)]
 
     def _groups(self) -> list[Group]:
         """All that each cause reaches, and then the classes of names that are alike."""

@@ -39,11 +39,6 @@ class Episode(NamedTuple):
         """Whether it is one occurrence anywhere. Its window is then the whole run."""
         return self.anywhere and not self.misses and sum(part.times for part in self.parts) == 1
 
-    @property
-    def story(self) -> tuple[tuple[tuple[int, int], ...], int]:
-        """How often each cause comes, and how many contacts fail."""
-        return tuple((part.cause, part.times) for part in self.parts), self.misses
-
 
 class Tilt(NamedTuple):
     """Episodes, with their shares of the runs that are not plain.

@@ -106,7 +106,7 @@ class Estimates:
             values, exposures = (np.column_stack([each, each.mean(axis=1)]) for each in parts)
             self._risks[name].add(weights, episodes, values, exposures)
             if name in self._paths:
-                self._paths[name].add(numbers, episodes, weights * values[:, -1])
+                self._paths[name].add(numbers, weights * values[:, -1])
 
     def _add_metrics(
         self, numbers: Ints, episodes: Ints, weights: Floats, wide: pd.DataFrame
@@ -126,7 +126,8 @@ class Estimates:
             sums, paths = self._metrics.setdefault(name, (Weighted(1), Paths(self._variant)))
             exposures = columns.get(name + EXPOSURE, np.ones(values.shape))
             sums.add(weights, episodes, values, np.nan_to_num(exposures, nan=1.0))
-            paths.add(numbers, episodes, weights * values[:, 0])
+            if name + EXPOSURE in columns or name + BOOLEAN in columns:
+                paths.add(numbers, weights * values[:, 0])
 
     def _metric_rows(self, level: float) -> Iterator[dict[str, Any]]:
         for name, (sums, paths) in sorted(self._metrics.items()):

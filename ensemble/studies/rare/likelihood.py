@@ -13,7 +13,6 @@ import numpy as np
 from scipy import special
 
 from ensemble.arrays import Floats, Ints
-from ensemble.simulation.kernel.streams import derive_key, draw
 from ensemble.studies.rare.causes import Causes, Places
 from ensemble.studies.rare.episodes import PLAIN_SHARE, Episode, Part
 from ensemble.studies.rare.planting import Planted, Planter, beyond
@@ -118,9 +117,6 @@ def _streaks(causes: Causes, runs: Sequence[Planted]) -> Ints:
     failed = np.zeros((len(runs), len(causes.contacts), most + 1), bool)
     for place, run in enumerate(runs):
         for clock, name in enumerate(causes.contacts):
-            key, lost = derive_key(run.seed, name, "contact"), run.lost.get(name, ())
-            failed[place, clock, 1:] = [
-                n in lost or draw(*key, n)[0] < causes.missed for n in range(most)
-            ]
+            failed[place, clock, 1:] = run.misses(causes, name, most)
     made = np.arange(most + 1)
     return np.asarray(made - np.maximum.accumulate(np.where(failed, 0, made), axis=2))

@@ -1,8 +1,9 @@
-"""The likeliest path to failure: the planted causes that carry most of a risk."""
+"""The likeliest path to failure: the causes that carry most of a risk."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,64 @@ import pandas as pd
 
 from ensemble.arrays import Floats, Ints
 from ensemble.studies.planning.plan import Variant
-from ensemble.studies.rare.episodes import PLAIN
-from ensemble.studies.rare.planting import Planting
+from ensemble.studies.rare.planting import Planted, Planter, Planting
 from ensemble.summaries import counted
 from ensemble.units import show_time
 
+_USUAL = 0.5  # occurrences that are expected anyway, from which on they explain nothing
+
+
+def bad_luck(variant: Variant, run: int) -> Planted:
+    """What was planted in a run, with what chance added for the same clock.
+
+    A run may fail only thanks to a further miss or anomaly, and a path without that would not.
+    """
+    causes, planted = variant.planter.causes, variant.planter.plant(variant.seed(run))
+    draws, (start, stop) = dict(planted.draws), planted.span
+    for number, cause in enumerate(causes.anomalies):
+        if stop - start < _USUAL * (cause.anomaly.mean_interval or 0.0):
+            for stream in (n for n, names in enumerate(cause.members) if planted.name in names):
+                own = [
+                    each for each in cause.natural(planted.seed, stream) if start < each[0] <= stop
+                ]
+                draws[number, stream] = sorted([*draws.get((number, stream), ()), *own])
+    found = replace(planted, draws={key: own for key, own in sorted(draws.items()) if own})
+    streak = _streak(variant.planter, found)
+    return replace(found, lost={planted.name: streak} if streak else {})
+
+
+def _streak(planter: Planter, planted: Planted) -> range:
+    """All the misses of the gap in which some were planted, or else the first anomaly came."""
+    causes, name = planter.causes, planted.name
+    epochs = [each[0] for own in planted.draws.values() for each in own]
+    if name in planted.lost:
+        inside = planted.lost[name].start
+    elif epochs and name in causes.contacts and not planter.tilt.contacts:
+        inside = int(causes.made(name, np.array([min(epochs)]))[0])
+    else:
+        return range(0)
+    count = int(causes.made(name, np.array([causes.scenario.duration]))[0])
+    failed = planted.misses(causes, name, count)
+    before, after = (
+        [*each, False].index(False) for each in (failed[:inside][::-1], failed[inside:])
+    )
+    return range(inside - before, inside + after)
+
 
 class Paths:
-    """What each story adds to one risk, and its heaviest run."""
+    """What each set of causes adds to one risk, and its heaviest run."""
 
     def __init__(self, variant: Variant) -> None:
         self._variant = variant
         self._totals: dict[object, float] = defaultdict(float)
         self._heaviest: dict[object, tuple[float, int]] = {}
 
-    def add(self, runs: Ints, episodes: Ints, mass: Floats) -> None:
+    def add(self, runs: Ints, mass: Floats) -> None:
         """Take what these runs add."""
-        known = self._variant.planter.tilt.episodes
         for place in np.flatnonzero(mass > 0).tolist():
-            story = None if episodes[place] == PLAIN else known[episodes[place]].story
+            luck = bad_luck(self._variant, int(runs[place]))
+            counts = tuple((cause, len(own)) for (cause, _), own in luck.draws.items())
+            story = counts, sum(map(len, luck.lost.values()))
             self._totals[story] += mass[place]
             if mass[place] > self._heaviest.get(story, (0.0, 0))[0]:
                 self._heaviest[story] = mass[place], int(runs[place])
@@ -42,8 +82,7 @@ class Paths:
         return {"path": self._told(run), "path_share": share, "path_run": float(run)}
 
     def _told(self, run: int) -> str:
-        planter = self._variant.planter
-        planted = planter.plant(self._variant.seed(run))
+        planter, planted = self._variant.planter, bad_luck(self._variant, run)
         told = [_in_words(own) for own in planter.plantings(planted)]
         for name, lost in planted.lost.items():
             first = show_time(planter.causes.contacts[name][lost.start], 3)
@@ -54,7 +93,7 @@ class Paths:
 
 
 def _in_words(own: list[Planting]) -> str:
-    """What was planted in one stream."""
+    """The anomalies of one stream."""
     kind, names, most = own[0].kind, own[0].names, "up to " * (len(own) > 1)
     text = counted(len(own), kind.replace("_", " "))
     if not math.isnan(size := max((each.size for each in own), key=abs)):

@@ -39,8 +39,8 @@ from ensemble.studies.running.workers import Workers
 Mixture = dict[Episode, float]
 
 _ROUNDS, _MOST_ROUNDS = 4, 10
-_SETTLED = 40  # effective failures for each risk, which end the pilot
-_FEWEST, _MOST, _SECONDS = 100, 400, 10.0  # the runs of a round, and the time that they may take
+_SETTLED = 100  # effective failures for each risk, which end the pilot
+_FEWEST, _MOST, _SECONDS = 100, 1000, 10.0  # the runs of a round, and the time that they may take
 _BROAD, _RESERVE = 120, 16  # episodes of the first round, and fresh ones in each later one
 _KEPT, _LEADING = 300, 12  # the failures and the episodes that are followed, for each risk
 _ENOUGH = 5  # effective failures; with fewer, their weights are levelled

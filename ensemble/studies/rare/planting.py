@@ -29,11 +29,14 @@ def beyond(share: float) -> float:
 class Planted:
     """What was planted in the run of a seed: `draws` by cause and stream, and `lost` contacts.
 
-    Draws add to those of a Poisson process, and replace those of the same fixed epochs.
+    Draws add to those of a Poisson process, and replace those of the same fixed epochs. The episode
+    is about the clock `name`, and its `span` runs from the start of its window to its instant.
     """
 
     seed: int
     episode: int = PLAIN
+    name: str = ""
+    span: tuple[float, float] = 0.0, 0.0
     draws: dict[tuple[int, int], list[Draw]] = field(default_factory=dict)
     lost: dict[str, range] = field(default_factory=dict)
 
@@ -44,6 +47,11 @@ class Planted:
             return [*cause.natural(self.seed, stream), *own]
         replaced = {each[0]: each for each in own}
         return [replaced.get(each[0], each) for each in cause.natural(self.seed, stream)]
+
+    def misses(self, causes: Causes, name: str, count: int) -> list[bool]:
+        """Which of a clock's first contacts fail in this run."""
+        lost = self.lost.get(name, ())
+        return [own or n in lost for n, own in enumerate(causes.misses(self.seed, name, count))]
 
 
 class Planting(NamedTuple):
@@ -69,10 +77,11 @@ class Planter:
         luck = (draw(*key, number)[0] for number in itertools.count())
         if next(luck) < PLAIN_SHARE:
             return Planted(seed)
-        planted = Planted(seed, bisect.bisect(self._edges, next(luck)))
-        episode = self.tilt.episodes[planted.episode]
+        episode = self.tilt.episodes[number := bisect.bisect(self._edges, next(luck))]
         group, places = self.causes.groups[episode.group], self.causes.places(episode)
         focus, place = int(next(luck) * len(group.names)), int(next(luck) * len(places.high))
+        span = max(float(places.low[place]), 0.0), float(places.instants[place])
+        planted = Planted(seed, number, group.names[focus], span)
         for part in episode.parts:
             own, streams = group.streams.get(part.cause), self.causes.anomalies[part.cause].labels
             stream = int(next(luck) * len(streams) if own is None else own[focus])
@@ -86,7 +95,7 @@ class Planter:
                 for epoch in self._epochs(part, places.low[place], places.high[place], luck)
             ]
         if episode.misses and (made := int(places.made[focus, place])):
-            planted.lost[group.names[focus]] = range(max(made - episode.misses, 0), made)
+            planted.lost[planted.name] = range(max(made - episode.misses, 0), made)
         return planted
 
     def plantings(self, planted: Planted) -> Iterator[list[Planting]]:

@@ -69,6 +69,8 @@ def general(causes: Causes, episode: Episode, any_time: bool) -> list[Episode]:
     wider = episode._replace(parts=tuple(part._replace(side=0) for part in episode.parts))
     if any_time and (whole := outage_of(causes, wider)):
         return whole
+    while any_time and wider.misses and causes.staggered and wider.scale < 1:
+        wider = _wider(wider)  # each clock's gap begins at another time
     return [_tidy(causes, wider._replace(anywhere=any_time or wider.anywhere)) or episode]
 
 
@@ -107,15 +109,47 @@ def _covering(causes: Causes, episode: Episode, start: float, end: float) -> lis
 
 
 def milder(causes: Causes, episode: Episode) -> list[Episode]:
-    """Episodes that reach all the failures that one does, and those just outside it."""
-    parts = tuple(
-        part._replace(size_bits=part.size_bits * 2 // 3, duration_bits=part.duration_bits * 2 // 3)
-        for part in episode.parts
-    )
-    wide = episode._replace(scale=episode.scale + 1, lag=max(episode.lag - 1, 0) // 2)
-    steps = [wide, episode._replace(parts=parts), wide._replace(parts=parts)]
-    steps += [wide._replace(misses=episode.misses - 1)] if episode.misses > 1 else []
-    return [each for each in dict.fromkeys(_tidy(causes, each) for each in steps) if each]
+    """Episodes that reach all the failures that one does, and the nearest that it does not.
+
+    They go in small steps. After a large one alone, a failure just outside would be too seldom
+    drawn for the pilot to learn of it, or for an interval to allow for it.
+    """
+
+    def eased(bits: int, by: int) -> int:
+        return max(min(bits - by, bits * (12 - by) // 12), 0)
+
+    def smaller(each: Episode, by: int) -> Episode:
+        parts = (
+            p._replace(size_bits=eased(p.size_bits, by), duration_bits=eased(p.duration_bits, by))
+            for p in each.parts
+        )
+        return each._replace(parts=tuple(parts))
+
+    wide = _wider(episode)
+    steps = [smaller(episode, by) for by in (1, 2, 4)] + [smaller(wide, by) for by in (0, 1, 3)]
+    steps += [_wider(wide)]
+    found = dict.fromkeys(_tidy(causes, each) for each in (*steps, *_rivals(causes, episode)))
+    return [each for each in found if each and each != episode]
+
+
+def _rivals(causes: Causes, episode: Episode) -> Iterator[Episode]:
+    """About as likely, with a miss fewer and larger anomalies, or the reverse."""
+    for more in (-1, 1) if causes.missed else ():
+        bits = more * math.log2(causes.missed) / max(sum(p.times for p in episode.parts), 1)
+        parts = (p._replace(size_bits=max(round(p.size_bits + bits), 0)) for p in episode.parts)
+        if episode.misses + more >= 0:
+            yield _wider(_with_misses(episode, episode.misses + more))._replace(parts=tuple(parts))
+
+
+def _with_misses(episode: Episode, count: int) -> Episode:
+    """The window keeps its place before the first miss."""
+    lag = episode.lag + round((count - episode.misses) * 2.0 ** (1 - episode.scale))
+    return episode._replace(misses=count, lag=lag)
+
+
+def _wider(episode: Episode) -> Episode:
+    """With a window twice as long, which holds its own."""
+    return episode._replace(scale=episode.scale + 1, lag=max(episode.lag - 1, 0) // 2)
 
 
 def _steps(causes: Causes, episode: Episode) -> Iterator[Episode]:
@@ -131,11 +165,7 @@ def _steps(causes: Causes, episode: Episode) -> Iterator[Episode]:
             yield episode._replace(group=number)
     for count in _near(misses):
         yield episode._replace(misses=count)
-        # The window keeps its place before the first miss.
-        moved = episode._replace(
-            misses=count, lag=lag + round((count - misses) * 2.0 ** (1 - scale))
-        )
-        yield moved
+        yield (moved := _with_misses(episode, count))
         if count and misses:  # a longer gap needs a smaller jump
             gain = (misses + 1) / (count + 1)
             for factor in gain, gain**2:
