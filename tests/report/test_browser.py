@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -80,6 +81,22 @@ def test_a_report_has_no_error_request_or_overflow(browser, pages, kind):
 @pytest.mark.long
 def test_nor_has_that_of_a_system(browser, system, tmp_path):
     assert faults(browser, ensemble.write_report(system, tmp_path / "page.html")) == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("words", "shown"),
+    [
+        ("backtest run --window 1h --ahead 10min,1h --twin run --runs 2", "its twin"),
+        ("study run --runs 200 --exceed 12ns --rare --workers 1", "The likeliest failure"),
+    ],
+)
+def test_nor_has_that_of_a_backtest_or_a_rare_study(browser, folder, cli, words, shown):
+    changes = {"anomalies.0.at": None, "anomalies.0.mean_interval": "30 d", "step": 600}
+    ensemble.simulate(ensemble.Scenario.load(folder, changes), "run")
+    path = Path(cli(*words.split(), "--report").out.rpartition("Report: ")[2].strip()).resolve()
+    assert shown in path.read_text("utf-8")
+    assert faults(browser, path) == []
 
 
 @pytest.mark.long

@@ -104,7 +104,7 @@ def test_lengths_are_numbers_on_the_axis_and_names_are_curves(drawn):
     np.testing.assert_allclose(ax.lines[0].get_xdata(), [0.3, 0.4, 1])
 
 
-def test_a_rare_study_draws_what_was_planted_in_its_likeliest_failure(drawn):
+def test_a_rare_study_draws_the_causes_of_its_likeliest_failure(drawn):
     # A jump gains at most 1 ns between contacts, so passing 1.5 ns takes a missed contact too.
     scenario = one_clock(
         duration=2000,
@@ -128,8 +128,8 @@ def test_a_rare_study_draws_what_was_planted_in_its_likeliest_failure(drawn):
     assert marks == {events.query("kind == 'frequency_jump'")["time"].item(), 1000}
     assert [1.5e-9] * 2 in [list(line.get_ydata()) for line in ax.lines]
     assert ax.lines[0].get_ydata().max() > 1.5e-9
-    planted = ["cause: frequency jump", "cause: missed contact"]
-    assert legend(ax) == ["A", "limit", *planted, "contact", "missed contact"]
+    causes = ["cause: frequency jump", "cause: missed contact"]
+    assert legend(ax) == ["A", "limit", *causes, "contact", "missed contact"]
 
 
 def test_a_backtests_page_sets_the_twin_beside_the_clock_and_repeats(cli, monkeypatch):

@@ -173,7 +173,7 @@ def test_under_stations_some_runs_give_the_risk_at_contacts(brief_pilot, assert_
     asked = {"exceed": "0.3 ns", "workers": 1}
     study = ensemble.study(scenario, 70, rare=True, **asked)
     known = study.runs.dropna(subset="at_contacts")
-    assert {*known["run"]} == {*range(8), *range(64, 70)}
+    assert {*known["run"]} == {*range(8)}
     row, plain = study.summary.iloc[0], ensemble.study(scenario, 70, **asked).summary.iloc[0]
     assert 0 < row.p_contact_low < plain.p_contact < row.p_contact_high < 1
     batch_rows(24 * 5)

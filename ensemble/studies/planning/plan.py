@@ -92,10 +92,10 @@ class Variant:
         """Whether a run gives the error just before its contacts, for `p_contact`.
 
         Under stations those fall between samples, where that costs several times the run itself.
-        A rare-event study needs its runs for rarer risks, so takes it from one in eight.
+        A rare-event study needs its runs for rarer risks, so takes it from one in 32.
         """
         if self.tilt and self.scenario.sync and self.scenario.sync.stations:
-            return not self.pilot and run % 64 < 8  # in a row, so that they can share an engine
+            return not self.pilot and run % 256 < 8  # in a row, so that they can share an engine
         return True
 
     @property

@@ -134,10 +134,12 @@ class _Failures:
         self.effective = 0.0  # failures, for the risk with the fewest
         self._tried: Mixture = defaultdict(float)
         self._runs: list[tuple[Planted, Episode | None, dict[str, float]]] = []
+        self._found = np.empty((0, 0))  # [run, episode]: their ratios under those tried
 
     def add(self, trial: Variant, mixture: Mixture, failed: Round) -> None:
         """Take a round."""
-        self._rounds += 1
+        self._rounds, old = self._rounds + 1, len(self._runs)
+        new = [episode for episode in mixture if episode not in self._tried]
         for episode, share in mixture.items():
             self._tried[episode] += share
         episodes = list(mixture)
@@ -145,14 +147,16 @@ class _Failures:
             planted = trial.planter.plant(trial.seed(run))
             origin = None if planted.episode == PLAIN else episodes[planted.episode]
             self._runs.append((planted, origin, values))
+        runs = [run for run, _, _ in self._runs]
+        known = np.hstack([self._found, ratios(self._causes, runs[:old], new)])
+        self._found = np.vstack([known, ratios(self._causes, runs[old:], list(self._tried))])
 
     def fit(self) -> Mixture:
         """The episodes under which the failures are likeliest.
 
         A risk gets more of them, the fewer effective failures it has so far.
         """
-        episodes = list(self._tried)
-        found = ratios(self._causes, [run for run, _, _ in self._runs], episodes)
+        episodes, found = list(self._tried), self._found
         tried = (found * list(self._tried.values())).sum(axis=1) / self._rounds
         weights = 1 / (PLAIN_SHARE + (1 - PLAIN_SHARE) * tried)
         fits, kept, self.effective = [], set(), np.inf
@@ -174,7 +178,7 @@ class _Failures:
             wider = ((s, _even(general(self._causes, e, risk != _FINAL))) for e, s in fit.items())
             fit = _blend([(0.4, fit), (0.6, _blend(wider))])
             fits.append((1 / min(max(effective, _ENOUGH), _SETTLED), fit))
-        self._runs = [self._runs[n] for n in sorted(kept)]
+        self._runs, self._found = [self._runs[n] for n in sorted(kept)], found[sorted(kept)]
         return _blend(fits)
 
     def _suits(self, episode: Episode, risk: str) -> bool:
