@@ -16,7 +16,7 @@ from ensemble.studies.rare.episodes import Episode, Part, Tilt
 from ensemble.studies.rare.likelihood import weights
 from ensemble.studies.rare.paths import Paths, bad_luck
 from ensemble.studies.rare.planting import Planter
-from ensemble.studies.rare.search import general, milder, unseen
+from ensemble.studies.rare.search import focused, general, milder, unseen
 
 RAFS = {"name": "E", "sigma": [5e-12, 1e-22, 1e-22]}
 JUMPS = {"kind": "frequency_jump", "mean_interval": "30 d", "size": 1e-12}
@@ -50,6 +50,7 @@ def brief_pilot(monkeypatch):
         Episode(0, False, 0, 0, (), 2),
         Episode(0, False, 1, 1, (Part(1, 1, 2, 1), Part(2, 1, 0, 0, 1)), 0),
         Episode(1, True, 1, 0, (Part(1, 2, 1, 0),), 0),
+        Episode(0, True, 1, 0, (Part(0, 2, 1, 0),), 1, ("E01",)),
     ],
 )
 def test_the_weights_undo_each_kind_of_planting(episode):
@@ -223,6 +224,16 @@ def test_a_miss_is_traded_for_a_jump_as_unlikely_and_stagger_widens_the_window()
     own, [wider] = causes.places(episode), map(causes.places, general(causes, episode, True))
     assert wider.low[-1] <= own.low[-1] < own.high[-1] <= wider.high[-1]
     assert wider.widths[-1] == 2000
+
+
+def test_an_episode_keeps_to_a_few_clocks_only_if_they_fail_again_and_again():
+    scenario = ONE.with_changes({"clocks.E.count": 9})
+    causes, episode = Causes(scenario, {}), Episode(0, True, 0, 0, (Part(0, 1),), 0)
+    assert focused(causes, episode, ["E07", "E02", "E07"]) == episode
+    assert focused(causes, episode, ["E01", "E02", "E03", "E04"] * 9) == episode
+    few = focused(causes, episode, ["E07", "E02", ""] * 3)
+    planter = Planter(scenario, Tilt((few,), (1.0,), {}))
+    assert {planter.plant(seed).name for seed in range(40)} == {"", "E02", "E07"}
 
 
 @pytest.mark.long

@@ -68,6 +68,10 @@ class Group:
     streams: dict[int, Ints]
     served: Ints | None
 
+    def choice(self, episode: Episode) -> Sequence[int]:
+        """The places of the names that an episode may pick."""
+        return [self.names.index(name) for name in episode.among] or range(len(self.names))
+
 
 @dataclass(frozen=True)
 class Places:

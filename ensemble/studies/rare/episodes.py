@@ -24,7 +24,8 @@ class Episode(NamedTuple):
     """Bad luck for one clock of a `group`, before an instant: the end, or one drawn `anywhere`.
 
     The `misses` last contacts before that instant fail. The `parts` come in a window that is
-    2**scale units of time long, and ends `lag` half windows before the instant.
+    2**scale units of time long, and ends `lag` half windows before the instant. If `among` has
+    names, the clock is one of those.
     """
 
     group: int
@@ -33,6 +34,7 @@ class Episode(NamedTuple):
     lag: int
     parts: tuple[Part, ...]
     misses: int
+    among: tuple[str, ...] = ()
 
     @property
     def lone(self) -> bool:

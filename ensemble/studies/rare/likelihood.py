@@ -75,6 +75,8 @@ class _Histories:
             needed = np.minimum(places.made, episode.misses)
             gain = np.exp(np.minimum(-needed * math.log(self._causes.missed), _LARGEST))
             product *= gain * (self._streaks[:, group.served[:, np.newaxis], places.made] >= needed)
+        if episode.among:
+            product = product[:, group.choice(episode)]
         return np.asarray(product.reshape(self._runs, -1).mean(axis=1))
 
     def _factor(self, part: Part, side: int, places: Places) -> Floats:

@@ -24,6 +24,7 @@ from ensemble.studies.rare.likelihood import ratios
 from ensemble.studies.rare.planting import Planted
 from ensemble.studies.rare.search import (
     broad,
+    focused,
     general,
     milder,
     neighbours,
@@ -43,6 +44,7 @@ _SETTLED = 100  # effective failures for each risk, which end the pilot
 _FEWEST, _MOST, _SECONDS = 100, 1000, 10.0  # the runs of a round, and the time that they may take
 _BROAD, _RESERVE = 120, 16  # episodes of the first round, and fresh ones in each later one
 _KEPT, _LEADING = 300, 12  # the failures and the episodes that are followed, for each risk
+_FOCUS = 0.6  # of the runs are for the clocks that fail, where only a few do
 _ENOUGH = 5  # effective failures; with fewer, their weights are levelled
 # The shares of the best episodes, and of milder, neighbouring, unseen and fresh ones.
 _SEARCHING, _AT_LAST = (0.25, 0.2, 0.45, 0.5, 0.1), (0.5, 0.3, 0.16, 0.5, 0.04)
@@ -139,9 +141,11 @@ class _Failures:
     def add(self, trial: Variant, mixture: Mixture, failed: Round) -> None:
         """Take a round."""
         self._rounds, old = self._rounds + 1, len(self._runs)
-        new = [episode for episode in mixture if episode not in self._tried]
+        count = len(self._tried)
         for episode, share in mixture.items():
             self._tried[episode] += share
+            self._tried[episode._replace(among=())] += 0.0  # the fit takes it for all clocks
+        new = list(self._tried)[count:]
         episodes = list(mixture)
         for run, values in failed:
             planted = trial.planter.plant(trial.seed(run))
@@ -166,6 +170,7 @@ class _Failures:
             if mass[weights < 1].sum() > mass.sum() / 2:  # or else no tilt will help
                 effective = _effective(mass)
                 self.effective = min(self.effective, effective)
+            failed = [self._runs[n][0].name for n in np.flatnonzero(mass > 1e-4 * mass.max())]
             mass = self._mass(mass)
             rows = np.argsort(-mass, kind="stable")[: min(_KEPT, np.count_nonzero(mass))]
             kept |= {*rows.tolist()}
@@ -177,12 +182,16 @@ class _Failures:
             # would never show the rest.
             wider = ((s, _even(general(self._causes, e, risk != _FINAL))) for e, s in fit.items())
             fit = _blend([(0.4, fit), (0.6, _blend(wider))])
+            few = ((s, {focused(self._causes, e, failed): 1.0}) for e, s in fit.items())
+            fit = _blend([(1 - _FOCUS, fit), (_FOCUS, _blend(few))])
             fits.append((1 / min(max(effective, _ENOUGH), _SETTLED), fit))
         self._runs, self._found = [self._runs[n] for n in sorted(kept)], found[sorted(kept)]
         return _blend(fits)
 
     def _suits(self, episode: Episode, risk: str) -> bool:
         """A narrow window at one time would fit a few failures, and miss the like at others."""
+        if episode.among:
+            return False
         if risk == _FINAL:
             return not episode.anywhere
         width = self._causes.unit * 2.0**episode.scale

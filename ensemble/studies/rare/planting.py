@@ -79,7 +79,8 @@ class Planter:
             return Planted(seed)
         episode = self.tilt.episodes[number := bisect.bisect(self._edges, next(luck))]
         group, places = self.causes.groups[episode.group], self.causes.places(episode)
-        focus, place = int(next(luck) * len(group.names)), int(next(luck) * len(places.high))
+        choice = group.choice(episode)
+        focus, place = choice[int(next(luck) * len(choice))], int(next(luck) * len(places.high))
         span = max(float(places.low[place]), 0.0), float(places.instants[place])
         planted = Planted(seed, number, group.names[focus], span)
         for part in episode.parts:

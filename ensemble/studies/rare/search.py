@@ -74,6 +74,17 @@ def general(causes: Causes, episode: Episode, any_time: bool) -> list[Episode]:
     return [_tidy(causes, wider._replace(anywhere=any_time or wider.anywhere)) or episode]
 
 
+def focused(causes: Causes, episode: Episode, failed: Sequence[str]) -> Episode:
+    """An episode for the few clocks of its group that have `failed` again and again, if only few.
+
+    Stations see each satellite at other times, so three of 24 may carry all of a risk.
+    """
+    names = causes.groups[episode.group].names
+    among = tuple(filter({*failed}.__contains__, names))
+    few = 3 * len(among) <= len(names) and sum(map(failed.count, among)) > 2 * len(among)
+    return episode._replace(among=among) if few else episode
+
+
 def unseen(causes: Causes, episode: Episode) -> list[Episode]:
     """An episode's anomalies, of either sign, during each outage at a fixed epoch.
 
@@ -153,7 +164,7 @@ def _wider(episode: Episode) -> Episode:
 
 
 def _steps(causes: Causes, episode: Episode) -> Iterator[Episode]:
-    group, _, scale, lag, parts, misses = episode
+    group, _, scale, lag, parts, misses, _ = episode
     for other in {max(lag - 1, 0) // 2, lag // 2}:
         yield episode._replace(scale=scale + 1, lag=other)
     for step in range(3):
@@ -220,4 +231,4 @@ def _tidy(causes: Causes, episode: Episode) -> Episode | None:
     inside = 0 <= lag * causes.unit * 2.0 ** (scale - 1) < group.end
     if not (inside and (parts or misses) and len(parts) <= _MOST_PARTS):
         return None
-    return Episode(episode.group, episode.anywhere, scale, lag, tuple(parts), misses)
+    return episode._replace(scale=scale, lag=lag, parts=tuple(parts), misses=misses)
