@@ -1,5 +1,7 @@
 """Rare-event studies: the weights against closed forms, and the risks against the exact law."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 import ensemble
 from ensemble import InputError, NoExactLaw, Scenario
 from ensemble.errors import EnsembleWarning
+from ensemble.report.pages.study_rare import _causes
 from ensemble.studies.planning.plan import Variant
 from ensemble.studies.rare import pilot
 from ensemble.studies.rare.causes import Causes
@@ -196,22 +199,30 @@ def test_a_path_tells_only_the_times_that_its_run_had(seen, said):
 
 
 @pytest.mark.parametrize("misses", [0, 2])
-def test_a_path_also_tells_what_chance_added(misses):
-    """Against the events of each run, in which a planted jump comes between 4000 and 5000 s."""
+@pytest.mark.parametrize(
+    "more", [{}, {"clocks.E.joins": 5500}, {"clocks.E.retires": 6000}, {"sync.lost": {"E": [4]}}]
+)
+def test_a_path_also_tells_what_chance_added(misses, more):
+    """Against the events of each run. The planted misses are the last two before its end."""
     changes = {"duration": 7000, "step": 500, "sync": {"every": 1000, "missed": 0.5}}
-    scenario = ONE.with_changes(changes | {"anomalies.0.mean_interval": 7000})
+    scenario = ONE.with_changes(changes | {"anomalies.0.mean_interval": 7000} | more)
     episode = Episode(0, False, 0, 4, (Part(0, 1),), misses)
     variant, counts = Variant(0, {}, scenario, Tilt((episode,), (1.0,), {})), set()
     for run in (n for n in range(30) if variant.planter.plant(variant.seed(n)).draws):
         luck, events = bad_luck(variant, run), ensemble.simulate(variant.run(run)).events
-        jumps = events.query("kind == 'frequency_jump' and time > 4000")["time"].tolist()
+        jumps = events.query("kind == 'frequency_jump'")["time"]
+        jumps = jumps[jumps.between(*luck.span)].tolist()
         assert [each[0] for each in luck.draws[0, 0]] == pytest.approx(jumps)
+        told = SimpleNamespace(variant=0, run=run)
+        drawn = _causes(SimpleNamespace(_variants=[variant]), told, SimpleNamespace(events=events))
         made = [0, *events.query("kind == 'sync'")["time"], 7000]
-        last, then = max(t for t in made if t < 4500), min(t for t in made if t > 4500)
+        inside = 5500 if misses else jumps[0]
+        last, then = max(t for t in made if t < inside), min(t for t in made if t > inside)
         lost = [1000 * (n + 1) for n in luck.lost.get("E", ())]
-        assert lost == list(np.arange(last + 1000, then, 1000))
+        assert lost == [t for t in events.query("kind == 'missed_sync'")["time"] if last < t < then]
+        assert [each.time for each in drawn if each.kind == "missed_contact"] == lost
         counts.add((len(jumps), len(lost)))
-    assert all(len({*each}) > 1 for each in zip(*counts, strict=True))
+    assert len(counts) > 1
 
 
 def test_a_miss_is_traded_for_a_jump_as_unlikely_and_stagger_widens_the_window():
@@ -276,6 +287,11 @@ def test_anomalies_are_also_tried_all_through_a_fixed_outage(start, lasting):
     part = Episode(0, False, 0, (63000 - start - 1500) // 500, (Part(0, 1),), 0)
     assert {*general(causes, part, any_time=True)} == episodes
     assert general(causes, part._replace(lag=3), any_time=True)[0].anywhere
+
+
+def test_contacts_that_are_always_lost_count_as_an_outage():
+    scenario = ONE.with_changes({"sync": {"every": 500, "lost": {"E": [1, 5, 4]}}})
+    assert Causes(scenario, {}).outages == [(0, 1000), (1500, 3000)]
 
 
 def test_a_limit_that_nothing_reaches_has_the_bound_of_the_plain_runs(brief_pilot):

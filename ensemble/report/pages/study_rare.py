@@ -132,11 +132,11 @@ def _causes(study: Study, path: _Path, run: Run) -> list[Planting]:
     variant = study._variants[path.variant]
     luck = bad_luck(variant, path.run)
     contacts = run.events[run.events["kind"].isin(["sync", "missed_sync"])]
-    causes = [
-        Planting("missed_contact", [name], time)
-        for name, lost in luck.lost.items()
-        for time in contacts["time"][contacts["clock"] == name].iloc[lost.start : lost.stop]
-    ]
+    causes = []
+    for name, lost in luck.lost.items():
+        first = lost.start - variant.planter.causes.in_service(name).start
+        times = contacts["time"][contacts["clock"] == name].iloc[first:][: len(lost)]
+        causes += [Planting("missed_contact", [name], time) for time in times]
     causes += [each for own in variant.planter.plantings(luck) for each in own]
     return sorted(causes, key=lambda cause: cause.time)
 

@@ -1,6 +1,7 @@
 """The random causes of a scenario, and where in a run an episode can put them."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -129,6 +130,12 @@ class Causes:
         """A clock's contacts before each instant. A sample at a contact comes before the reset."""
         return self.contacts[name].searchsorted(instants / _SLACK)
 
+    def in_service(self, name: str) -> range:
+        """Those of a clock's contacts that are tried, before the run's last instant."""
+        own = next(table for table in self.scenario.clocks if name in table.names)
+        end = min(own.retires or math.inf, self.scenario.duration)
+        return range(*self.made(name, np.array([own.joins, end])).tolist())
+
     def misses(self, seed: int, name: str, count: int) -> list[bool]:
         """Which of a clock's first contacts the engine fails in the run with this seed."""
         key = derive_key(seed, name, "contact")
@@ -175,13 +182,20 @@ def _until(times: Iterator[float], scenario: Scenario) -> list[float]:
 
 
 def _fixed_outages(scenario: Scenario) -> list[tuple[float, float]]:
-    """The start and end of each outage that every run has once."""
+    """The start and end of each outage that every run has once, or gap from `sync.lost`."""
     spans = [
         (each.at, each.at + each.effect(ZERO, 0.0).duration)
         for each in scenario.anomalies
         if isinstance(each, Outage) and each.at is not None
         if not (each.random_duration or each.every)
     ]
+    if (sync := scenario.sync) and sync.lost and not sync.stations:
+        firsts = first_contacts(scenario)
+        for name, numbers in sync.lost.items():
+            starts = [n - 2 for n in sorted({*numbers}) if n - 1 not in numbers]
+            ends = [n for n in sorted({*numbers}) if n + 1 not in numbers]
+            times = np.maximum(firsts[name] + sync.every * np.array([starts, ends]), 0.0)
+            spans += zip(*times.tolist(), strict=True)
     return [(start, end) for start, end in dict.fromkeys(spans) if start < end]
 
 

@@ -47,8 +47,12 @@ def _streak(planter: Planter, planted: Planted) -> range:
         inside = int(causes.made(name, np.array([min(epochs)]))[0])
     else:
         return range(0)
-    count = int(causes.made(name, np.array([causes.scenario.duration]))[0])
-    failed = planted.misses(causes, name, count)
+    tried, sync = causes.in_service(name), causes.scenario.sync
+    listed, inside = ((sync and sync.lost) or {}).get(name, ()), max(inside, tried.start)
+    misses = enumerate(planted.misses(causes, name, tried.stop))
+    failed = [n in tried and (missed or n + 1 in listed) for n, missed in misses]
+    if inside > tried.stop:
+        return range(0)
     before, after = (
         [*each, False].index(False) for each in (failed[:inside][::-1], failed[inside:])
     )
