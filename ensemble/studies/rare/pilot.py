@@ -170,7 +170,7 @@ class _Failures:
             if mass[weights < 1].sum() > mass.sum() / 2:  # or else no tilt will help
                 effective = _effective(mass)
                 self.effective = min(self.effective, effective)
-            failed = [self._runs[n][0].name for n in np.flatnonzero(mass > 1e-4 * mass.max())]
+            failed = [self._runs[n][0].name for n in np.flatnonzero(mass > 0.02 * mass.max())]
             mass = self._mass(mass)
             rows = np.argsort(-mass, kind="stable")[: min(_KEPT, np.count_nonzero(mass))]
             kept |= {*rows.tolist()}

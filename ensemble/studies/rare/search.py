@@ -77,7 +77,7 @@ def general(causes: Causes, episode: Episode, any_time: bool) -> list[Episode]:
 def focused(causes: Causes, episode: Episode, failed: Sequence[str]) -> Episode:
     """An episode for the few clocks of its group that have `failed` again and again, if only few.
 
-    Stations see each satellite at other times, so three of 24 may carry all of a risk.
+    Stations see each satellite at other times, so a few may carry most of a risk.
     """
     names = causes.groups[episode.group].names
     among = tuple(filter({*failed}.__contains__, names))
